@@ -1,0 +1,87 @@
+//! Requests, which users make with annotations, and their outcomes.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::FailureReason;
+
+pub const TEST: &str = "test";
+pub const TEST_EVENT: &str = "test-event";
+pub const ROTATE_SECRET: &str = "rotate-secret";
+pub const REPLAY_ALL: &str = "replay-all";
+pub const DISCARD_ALL: &str = "discard-all";
+pub const REPLAY: &str = "replay";
+pub const DISCARD: &str = "discard";
+
+/// The annotation that makes the request of this name.
+pub fn annotation(request: &str) -> String {
+    format!("{}/{request}", super::GROUP)
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub struct RequestStatus {
+    /// The annotation's value that was acted on.
+    pub value: String,
+    /// Where the request stands.
+    pub outcome: RequestOutcome,
+    /// What happened, in words.
+    pub message: String,
+    /// For a bulk request, how many dead letters it has taken.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<i64>,
+}
+
+impl RequestStatus {
+    pub fn new(value: &str, outcome: RequestOutcome, message: impl Into<String>) -> Self {
+        Self { value: value.to_owned(), outcome, message: message.into(), count: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub enum RequestOutcome {
+    InProgress,
+    Succeeded,
+    Failed,
+}
+
+/// Which dead letters a bulk request covers.
+#[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
+#[serde(deny_unknown_fields)]
+pub struct BulkScope {
+    /// Any value. It tells one request from the next.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<serde_json::Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<FailureReason>,
+    /// An RFC 3339 instant, or a duration before the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub since: Option<String>,
+    /// Only count what would be taken.
+    #[serde(default, rename = "dryRun", skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
+}
+
+impl BulkScope {
+    /// Plain text covers everything. A malformed object is an error, because a discard must never grow wider than meant.
+    pub fn parse(value: &str) -> Result<Self, String> {
+        if !value.trim_start().starts_with('{') {
+            return Ok(Self::default());
+        }
+        let scope: Self =
+            serde_json::from_str(value).map_err(|error| format!("the annotation is not valid: {error}"))?;
+        scope.since_micros(0)?;
+        Ok(scope)
+    }
+
+    /// The earliest failure that is covered, for a request made at `now`.
+    pub fn since_micros(&self, now: i64) -> Result<i64, String> {
+        let Some(since) = &self.since else { return Ok(0) };
+        if let Ok(ago) = super::duration::parse(since) {
+            return Ok(now - crate::clock::micros(ago));
+        }
+        let instant: jiff::Timestamp = since.parse().map_err(|_| {
+            format!("since: {since:?} is neither a duration (2h) nor an instant (2027-03-01T09:00:00Z)")
+        })?;
+        Ok(instant.as_microsecond())
+    }
+}

@@ -1,0 +1,99 @@
+//! `hookyard attempts`.
+
+use http::Method;
+
+use super::api_client::{self, ApiClient};
+use super::output::{self, Format, Output};
+use crate::server::AttemptPage;
+use crate::store::AttemptRecord;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The trigger's name
+    trigger: String,
+    /// An attempt's ID from the list, to show its request and response
+    id: Option<i64>,
+    /// Only attempts that failed
+    #[arg(long, conflicts_with = "id")]
+    failed: bool,
+    /// Only the attempts of this event id or delivery id
+    #[arg(long, conflicts_with = "id", value_name = "ID")]
+    event: Option<String>,
+    /// How many to list, newest first
+    #[arg(long, default_value_t = 20)]
+    limit: usize,
+    #[command(flatten)]
+    api: api_client::Options,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn run(args: Args, kubernetes: super::kubernetes::Options) -> anyhow::Result<bool> {
+    let client = ApiClient::new(&args.api, &kubernetes).await?;
+    if let Some(id) = args.id {
+        let record: AttemptRecord = client
+            .send(client.request(Method::GET, &["triggers", &args.trigger, "attempts", &id.to_string()], &[]))
+            .await?;
+        return args.output.print(&record, || whole(&record)).map(|()| true);
+    }
+    let mut all = AttemptPage::default();
+    while all.items.len() < args.limit {
+        let limit = (args.limit - all.items.len()).to_string();
+        let query = [
+            ("limit", Some(limit)),
+            ("continue", all.next.take()),
+            ("failed", Some(args.failed.to_string())),
+            ("id", args.event.clone()),
+        ];
+        let page: AttemptPage =
+            client.send(client.request(Method::GET, &["triggers", &args.trigger, "attempts"], &query)).await?;
+        all.items.extend(page.items);
+        all.next = page.next;
+        if all.next.is_none() {
+            break;
+        }
+    }
+    if all.items.is_empty() && args.output.format == Format::Text {
+        eprintln!("No attempts found.");
+        return Ok(true);
+    }
+    let row = |AttemptRecord { id, summary, .. }: &AttemptRecord| {
+        let type_ = format!("{}{}", summary.event_type, if summary.test { " (test)" } else { "" });
+        [
+            id.unwrap_or(0).to_string(),
+            summary.time.clone(),
+            type_,
+            summary.event_id.clone(),
+            summary.attempt.to_string(),
+            format!("{}ms", summary.duration_ms),
+            summary.result(),
+        ]
+    };
+    args.output.print(&all, || {
+        output::table(["ID", "TIME", "EVENT TYPE", "EVENT ID", "ATTEMPT", "TOOK", "RESULT"], all.items.iter().map(row))
+    })?;
+    Ok(true)
+}
+
+fn whole(AttemptRecord { summary, request, response, .. }: &AttemptRecord) -> String {
+    let body = |text: &str, truncated| if truncated { format!("{text}\n[cut short]") } else { text.to_owned() };
+    let mut parts = vec![format!(
+        "Attempt {} of delivery {}, at {}: {} after {} ms\n",
+        summary.attempt,
+        summary.delivery_id,
+        summary.time,
+        summary.result(),
+        summary.duration_ms
+    )];
+    parts.extend(request.iter().map(|sent| {
+        output::message(
+            &format!("{} {}", sent.method, sent.url),
+            sent.headers.clone(),
+            &body(&sent.body, sent.body_truncated),
+        )
+    }));
+    parts.extend(response.iter().map(|answer| {
+        output::message(&summary.result(), answer.headers.clone(), &body(&answer.body, answer.body_truncated))
+    }));
+    parts.join("\n")
+}

@@ -1,0 +1,54 @@
+//! Finding the cluster, with kubectl's flags.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::{Client, Config};
+
+#[derive(Clone, clap::Args)]
+pub struct Options {
+    /// The namespace [default: the context's]. For `run`, where the operator's Lease and keys live [env: HOOKYARD_NAMESPACE]
+    #[arg(short, long, global = true)]
+    pub namespace: Option<String>,
+    /// The kubeconfig file [default: $KUBECONFIG, ~/.kube/config, or the pod's own credentials]
+    #[arg(long, global = true, env = "HOOKYARD_KUBECONFIG", value_name = "FILE")]
+    kubeconfig: Option<PathBuf>,
+    /// The kubeconfig's context
+    #[arg(long, global = true, env = "HOOKYARD_CONTEXT")]
+    context: Option<String>,
+}
+
+pub fn is_this_machine(host: &str) -> bool {
+    ["localhost", "127.0.0.1", "[::1]"].contains(&host)
+}
+
+impl Options {
+    pub async fn config(&self) -> anyhow::Result<Config> {
+        let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
+        let mut config = match (&self.kubeconfig, &self.context) {
+            (Some(path), _) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
+            (None, Some(_)) => Config::from_kubeconfig(&options).await?,
+            (None, None) => Config::infer()
+                .await
+                .map_err(|error| anyhow::anyhow!("cannot find a cluster: set KUBECONFIG or --kubeconfig ({error})"))?,
+        };
+        // As with kubectl, a cluster on this machine is never reached through a proxy.
+        if config.cluster_url.host().is_some_and(is_this_machine) {
+            config.proxy_url = None;
+        }
+        config.read_timeout = Some(crate::cluster::SILENCE_LIMIT * 2);
+        config.default_namespace = self.namespace.clone().unwrap_or(config.default_namespace);
+        anyhow::ensure!(
+            crate::api::is_dns_label(&config.default_namespace),
+            "{:?} is not a namespace's name",
+            config.default_namespace
+        );
+        Ok(config)
+    }
+
+    /// A client whose default namespace is the chosen one.
+    pub async fn client(&self) -> anyhow::Result<Client> {
+        Client::try_from(self.config().await?).context("cannot make a client for the cluster")
+    }
+}

@@ -1,0 +1,128 @@
+//! `hookyard listen`: a receiver to try triggers against.
+
+use std::convert::Infallible;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+
+use anyhow::Context;
+use bytes::Bytes;
+use http::{HeaderMap, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper::body::Incoming;
+use tokio::net::{TcpListener, TcpSocket};
+
+use super::output::{self, Format, Output};
+use crate::clock;
+use crate::delivery::signing::Signer;
+
+const MAX_BODY_BYTES: usize = 16 << 20;
+const TOLERANCE_SECONDS: u64 = 300;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The address to listen on
+    #[arg(long, default_value = "127.0.0.1:9000", value_name = "ADDR", value_parser = parse_address)]
+    listen: SocketAddr,
+    /// The trigger's signing key. A request that it does not verify is answered with 401
+    #[arg(long, env = "HOOKYARD_SECRET", hide_env_values = true, value_name = "KEY")]
+    secret: Option<String>,
+    /// The status to answer with
+    #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u16).range(200..600))]
+    status: u16,
+    /// Leave the headers out
+    #[arg(short, long)]
+    quiet: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+/// `HOST:PORT`, or `:PORT` for every interface.
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let full = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.to_owned() };
+    full.to_socket_addrs()
+        .ok()
+        .and_then(|mut found| found.next())
+        .ok_or_else(|| "expected an address and a port, such as 127.0.0.1:8080".to_owned())
+}
+
+pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    listen().with_context(|| format!("cannot listen on {address}"))
+}
+
+pub async fn run(args: Args) -> anyhow::Result<bool> {
+    let signer = args
+        .secret
+        .as_ref()
+        .map(|key| Signer::new(key.as_bytes(), None))
+        .transpose()
+        .map_err(|cause| anyhow::anyhow!("--secret: {cause}"))?;
+    let listener = bind(args.listen)?;
+    eprintln!("Listening on http://{}", listener.local_addr()?);
+    let shared = Arc::new((args, signer));
+    loop {
+        let (stream, _) = listener.accept().await?;
+        let shared = shared.clone();
+        tokio::spawn(async move {
+            let service = hyper::service::service_fn(|request| receive(request, &shared.0, shared.1.as_ref()));
+            let _ = hyper::server::conn::http1::Builder::new()
+                .serve_connection(hyper_util::rt::TokioIo::new(stream), service)
+                .await;
+        });
+    }
+}
+
+async fn receive(
+    request: Request<Incoming>,
+    args: &Args,
+    signer: Option<&Signer>,
+) -> Result<Response<Empty<Bytes>>, Infallible> {
+    let (head, body) = request.into_parts();
+    let body = Limited::new(body, MAX_BODY_BYTES).collect().await.map(|collected| collected.to_bytes());
+    let verdict = signer.zip(body.as_ref().ok()).map(|(signer, body)| verify(signer, &head.headers, body));
+    let (status, signature) = match (&body, verdict) {
+        (Err(_), _) => (400, "not checked: the body was cut off, or is over 16 MiB"),
+        (_, None) => (args.status, "not checked: no --secret"),
+        (_, Some(Ok(()))) => (args.status, "verified"),
+        (_, Some(Err(cause))) => (401, cause),
+    };
+    let body = String::from_utf8_lossy(&body.unwrap_or_default()).into_owned();
+    let headers = head
+        .headers
+        .iter()
+        .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into_owned()));
+    let first = format!("{} {}  signature {signature}, answered {status}", head.method, head.uri);
+    output::print(match args.output.format {
+        Format::Json => {
+            let (headers, verified) =
+                (headers.collect::<std::collections::BTreeMap<_, _>>(), verdict.map(|verdict| verdict.is_ok()));
+            let (method, path) = (head.method.as_str(), head.uri.to_string());
+            format!(
+                "{}\n",
+                serde_json::json!({"method": method, "path": path, "headers": headers, "body": body, "verified": verified, "status": status})
+            )
+        }
+        Format::Text if args.quiet => output::harmless(&format!("{first}: {}\n", body.trim_end())),
+        Format::Text => output::harmless(&(output::message(&first, headers, &body) + "\n")),
+    });
+    let mut response = Response::new(Empty::new());
+    *response.status_mut() = StatusCode::from_u16(status).unwrap_or_default();
+    Ok(response)
+}
+
+fn verify(signer: &Signer, headers: &HeaderMap, body: &[u8]) -> Result<(), &'static str> {
+    let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).ok_or("MISSING");
+    let timestamp: i64 = header("webhook-timestamp")?.parse().map_err(|_| "INVALID: the timestamp is no number")?;
+    if !signer.verify(header("webhook-id")?, timestamp, body, header("webhook-signature")?) {
+        return Err("INVALID: it does not match the key");
+    }
+    if timestamp.abs_diff(clock::now() / clock::SECOND) > TOLERANCE_SECONDS {
+        return Err("INVALID: the timestamp is over 5 minutes off");
+    }
+    Ok(())
+}

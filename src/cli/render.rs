@@ -1,0 +1,172 @@
+//! `hookyard render`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use bytes::Bytes;
+use serde::Serialize;
+
+use super::output::{self, Output};
+use crate::api::SIGNING_KEY;
+use crate::delivery::jwt::{self, TokenIssuer};
+use crate::delivery::request::{Attempt, Blueprint};
+use crate::delivery::signing::Signer;
+use crate::event::Event;
+use crate::filter::Variables;
+use crate::trigger::credentials::Credentials;
+use crate::trigger::{FilterState, RequestTemplate, Trigger};
+use crate::{clock, manifest};
+
+const STAND_IN_KEY: &[u8] = b"stand-in";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The trigger's manifest: a file, a folder, or - for standard input
+    #[arg(short, long = "filename", value_name = "FILE")]
+    file: PathBuf,
+    /// Which trigger, if there are several
+    #[arg(long)]
+    name: Option<String>,
+    /// The event's data: a JSON file, - for standard input, or the JSON itself
+    #[arg(short, long, allow_hyphen_values = true, value_name = "FILE")]
+    data: String,
+    /// The event's type [default: one that the trigger takes]
+    #[arg(long = "type", value_name = "TYPE")]
+    type_: Option<String>,
+    /// The event's subject
+    #[arg(long)]
+    subject: Option<String>,
+    /// A secret that the templates use. Without SIGNING_SECRET, a stand-in signs
+    #[arg(long = "secret", value_name = "KEY=VALUE")]
+    secrets: Vec<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Default, Serialize)]
+struct Rendered {
+    matched: bool,
+    /// Why it did not match.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<String>,
+    method: Option<String>,
+    url: Option<String>,
+    headers: Option<BTreeMap<String, String>>,
+    body: Option<String>,
+}
+
+pub fn run(args: &Args, namespace: Option<String>) -> anyhow::Result<bool> {
+    ensure!(
+        args.data != "-" || args.file.as_os_str() != "-",
+        "only one of --filename and --data can be standard input"
+    );
+    let mut trigger = load(args)?;
+    trigger.namespace = namespace.unwrap_or(trigger.namespace);
+    let data = output::json_argument(&args.data)?;
+    let type_ = args.type_.clone().unwrap_or_else(|| likely_type(&trigger, &data));
+    let event = Event {
+        subject: args.subject.clone(),
+        ..Event::new(uuid::Uuid::new_v4().to_string(), type_, "hookyard render".to_owned(), data)
+    };
+    let rendered = match mismatch(&trigger, &event) {
+        Some(reason) => Rendered { reason: Some(reason), ..Rendered::default() },
+        None => render(&trigger, &event, &args.secrets)?,
+    };
+    args.output.print(&rendered, || match &rendered {
+        Rendered { method: Some(method), url: Some(url), headers: Some(headers), body: Some(body), .. } => {
+            output::message(&format!("{method} {url}"), headers.clone(), body)
+        }
+        Rendered { reason, .. } => format!("No match: {}\n", reason.as_deref().unwrap_or_default()),
+    })?;
+    Ok(true)
+}
+
+fn load(args: &Args) -> anyhow::Result<Trigger> {
+    let mut found = Vec::new();
+    for file in super::check::files(&args.file, &mut Default::default())? {
+        let documents =
+            manifest::triggers_in(&output::read(&file)?).map_err(|cause| anyhow!("{}: {cause}", file.display()))?;
+        found.extend(documents.into_iter().map(|document| {
+            (document["metadata"]["name"].as_str().unwrap_or_default().to_owned(), file.clone(), document)
+        }));
+    }
+    let names = found.iter().map(|(name, ..)| name.as_str()).collect::<Vec<_>>().join(", ");
+    found.retain(|(name, ..)| args.name.as_ref().is_none_or(|wanted| wanted == name));
+    let [(name, file, document)] = &found[..] else {
+        ensure!(!names.is_empty(), "{} holds no WebhookTrigger", args.file.display());
+        bail!("choose one trigger with --name: {} holds {names}", args.file.display());
+    };
+    let verdict = manifest::judge(document);
+    verdict.trigger.ok_or_else(|| anyhow!("{}: {name}: {}", file.display(), verdict.errors.join("\n")))
+}
+
+/// For a watched object's data, the type that goes with its kind and operation.
+fn likely_type(trigger: &Trigger, data: &str) -> String {
+    let data: serde_json::Value = serde_json::from_str(data).unwrap_or_default();
+    let watch = trigger.watches.iter().find(|watch| data["object"]["kind"] == watch.kind).or(trigger.watches.first());
+    match (watch, serde_json::from_value(data["operation"].clone())) {
+        (Some(watch), Ok(operation)) => watch.event_type(operation),
+        _ => trigger.example_type(),
+    }
+}
+
+fn mismatch(trigger: &Trigger, event: &Event) -> Option<String> {
+    if !trigger.takes_type(&event.type_) {
+        return Some(format!("the trigger does not take events of type {}", event.type_));
+    }
+    let FilterState::Compiled(filter) = &trigger.filter else { return None };
+    match filter.matches(&Variables::new(event)) {
+        Ok(matched) => (!matched).then(|| "the filter is false".to_owned()),
+        Err(error) => Some(format!("the filter failed: {error}")),
+    }
+}
+
+fn credentials(trigger: &Trigger, template: &RequestTemplate, given: &[String]) -> anyhow::Result<Credentials> {
+    let given: BTreeMap<&str, &str> =
+        given.iter().map(|pair| pair.split_once('=').context("write --secret KEY=VALUE")).collect::<Result<_, _>>()?;
+    let value = |written: &str| {
+        let key = written.rsplit('/').next().unwrap_or(written);
+        let found = given.get(written).or(given.get(key)).map(|value| Bytes::copy_from_slice(value.as_bytes()));
+        found
+            .or((key == SIGNING_KEY).then_some(Bytes::from_static(STAND_IN_KEY)))
+            .with_context(|| format!("the trigger uses the secret {written:?}: pass --secret {written}=VALUE"))
+    };
+    let mut credentials = Credentials::default();
+    for key in template.templates().flat_map(|(_, template)| &template.uses().secret_keys) {
+        credentials.secrets.insert(key.clone(), value(key)?);
+    }
+    if trigger.secret_names.signing.secret_name().is_some() {
+        credentials.signer =
+            Some(Signer::new(&value(SIGNING_KEY)?, None).map_err(|cause| anyhow!("--secret {SIGNING_KEY}: {cause}"))?);
+    }
+    Ok(credentials)
+}
+
+fn render(trigger: &Trigger, event: &Event, secrets: &[String]) -> anyhow::Result<Rendered> {
+    let template = trigger.request.as_ref().context("the trigger is not valid")?;
+    let credentials = credentials(trigger, template, secrets)?;
+    let (destination, _) = template.destination(&credentials.secrets).map_err(|problem| anyhow!(problem.message))?;
+    let tokens = jwt::generate_key()
+        .and_then(|key| TokenIssuer::new(&key, "hookyard".to_owned(), "default".to_owned()))
+        .map_err(|cause| anyhow!(cause))?;
+    let attempt = Attempt {
+        event,
+        delivery_id: &uuid::Uuid::new_v4().to_string(),
+        number: 1,
+        timestamp: clock::now() / clock::SECOND,
+        test: false,
+    };
+    let blueprint =
+        Blueprint { trigger, template, credentials: &credentials, destination: &destination, tokens: &tokens };
+    let request = blueprint.build(&attempt).map_err(|cause| anyhow!("RenderFailed: {cause}"))?;
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    Ok(Rendered {
+        matched: true,
+        reason: None,
+        method: Some(request.method.to_string()),
+        url: Some(request.url.to_string()),
+        headers: Some(request.headers.iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect()),
+        body: Some(text(&request.body)),
+    })
+}

@@ -1,0 +1,57 @@
+//! `hookyard test` and `hookyard rotate-secret`.
+
+use super::annotate::{self, Target, Waiting};
+use super::{kubernetes, output};
+use crate::api::{self, WebhookTrigger};
+
+#[derive(clap::Args)]
+pub struct TestArgs {
+    /// The trigger's name
+    trigger: String,
+    /// The event's type [default: hookyard.test]
+    #[arg(long = "type", value_name = "TYPE")]
+    type_: Option<String>,
+    /// The data: JSON, @FILE, or - for standard input [default: {"test":true}]
+    #[arg(short, long, allow_hyphen_values = true)]
+    data: Option<String>,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+#[derive(clap::Args)]
+pub struct RotateArgs {
+    /// The trigger's name
+    trigger: String,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+pub async fn test(args: TestArgs, kubernetes: kubernetes::Options) -> anyhow::Result<bool> {
+    // The data goes in as text, so that it keeps its spelling.
+    let data =
+        args.data.as_deref().map(output::json_argument).transpose()?.map(|data| format!("\"data\":{}", data.trim()));
+    let fields: Vec<String> = args
+        .type_
+        .map(|type_| format!("\"type\":{}", serde_json::Value::from(type_)))
+        .into_iter()
+        .chain(data)
+        .collect();
+    let event = (!fields.is_empty()).then(|| format!("{{{}}}", fields.join(",")));
+    request(&kubernetes, &args.trigger, api::TEST, &[(api::TEST_EVENT, event)], args.waiting).await
+}
+
+pub async fn rotate(args: RotateArgs, kubernetes: kubernetes::Options) -> anyhow::Result<bool> {
+    request(&kubernetes, &args.trigger, api::ROTATE_SECRET, &[], args.waiting).await
+}
+
+async fn request(
+    kubernetes: &kubernetes::Options,
+    trigger: &str,
+    name: &str,
+    also: &[(&str, Option<String>)],
+    waiting: Waiting,
+) -> anyhow::Result<bool> {
+    let client = kubernetes.client().await?;
+    let target = Target::new::<WebhookTrigger>(&client, client.default_namespace(), trigger);
+    annotate::print(&[target.request(name, &annotate::new_value(), also, waiting.timeout, false).await], waiting.output)
+}

@@ -1,0 +1,138 @@
+//! Small tools for talking to the API server.
+
+use std::fmt::Debug;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::authorization::v1::{SubjectAccessReview, SubjectAccessReviewSpec};
+use k8s_openapi::api::core::v1::Namespace;
+use kube::runtime::watcher;
+use kube::{Api, Client, Resource};
+use serde::de::DeserializeOwned;
+
+use crate::tasks::Backoff;
+
+/// The API server ends each watch after this long, so a connection that stays silent for longer is known to be dead.
+pub const WATCH_SECONDS: u32 = 25;
+pub const SILENCE_LIMIT: Duration = Duration::from_secs(30);
+const CALL_LIMIT: Duration = Duration::from_secs(10);
+
+/// One namespace, or all.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Scope {
+    All,
+    Namespace(String),
+}
+
+impl Scope {
+    pub fn namespace(&self) -> Option<&str> {
+        if let Self::Namespace(name) = self { Some(name) } else { None }
+    }
+
+    pub fn contains(&self, namespace: &str) -> bool {
+        self.namespace().is_none_or(|own| own == namespace)
+    }
+
+    pub fn api<K: Resource<Scope = NamespaceResourceScope, DynamicType = ()>>(&self, client: &Client) -> Api<K> {
+        self.namespace().map_or_else(|| Api::all(client.clone()), |name| Api::namespaced(client.clone(), name))
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct ApiError {
+    /// `None` if the API server did not answer.
+    pub code: Option<u16>,
+    pub message: String,
+}
+
+impl From<kube::Error> for ApiError {
+    fn from(error: kube::Error) -> Self {
+        match error {
+            kube::Error::Api(status) => Self { code: Some(status.code), message: status.message },
+            // The parser's message can quote the object, which may be a Secret.
+            kube::Error::SerdeError(_) => {
+                Self { code: None, message: "the API server's answer cannot be read".to_owned() }
+            }
+            other => Self {
+                code: None,
+                message: format!("the API server cannot be reached: {}", crate::text::causes(&other)),
+            },
+        }
+    }
+}
+
+/// Makes a call with a deadline. The client by itself retries some errors for minutes.
+pub fn call<T>(request: impl Future<Output = kube::Result<T>>) -> impl Future<Output = Result<T, ApiError>> {
+    call_within(CALL_LIMIT, request)
+}
+
+/// The request is boxed at once: it is kilobytes, and would otherwise be part of every task that may ever make it.
+pub fn call_within<T>(
+    limit: Duration,
+    request: impl Future<Output = kube::Result<T>>,
+) -> impl Future<Output = Result<T, ApiError>> {
+    let request = Box::pin(request);
+    async move {
+        let silent =
+            |_| ApiError { code: None, message: format!("the API server did not answer within {} s", limit.as_secs()) };
+        Ok(tokio::time::timeout(limit, request).await.map_err(silent)??)
+    }
+}
+
+/// A live namespace's UID. One that is being deleted counts as gone.
+pub async fn namespace_uid(client: &Client, name: &str) -> Result<Option<String>, ApiError> {
+    let namespace = call(Api::<Namespace>::all(client.clone()).get_opt(name)).await?;
+    Ok(namespace
+        .filter(|namespace| namespace.metadata.deletion_timestamp.is_none())
+        .and_then(|namespace| namespace.metadata.uid))
+}
+
+/// The UID of the trigger that has this name now.
+pub async fn trigger_uid(client: &Client, namespace: &str, name: &str) -> Result<Option<String>, ApiError> {
+    let trigger =
+        call(Api::<crate::api::WebhookTrigger>::namespaced(client.clone(), namespace).get_metadata_opt(name)).await?;
+    Ok(trigger.and_then(|trigger| trigger.metadata.uid))
+}
+
+pub async fn is_allowed(client: &Client, spec: SubjectAccessReviewSpec) -> Result<bool, ApiError> {
+    let review = SubjectAccessReview { spec, ..SubjectAccessReview::default() };
+    Ok(call(Api::all(client.clone()).create(&Default::default(), &review))
+        .await?
+        .status
+        .is_some_and(|status| status.allowed))
+}
+
+/// An endless watch. Each error is passed on, and is followed by a wait that grows until something succeeds.
+pub fn watch<K>(api: Api<K>, config: watcher::Config) -> BoxStream<'static, Result<watcher::Event<K>, ApiError>>
+where
+    K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
+{
+    let events = watcher(api, config.timeout(WATCH_SECONDS).page_size(200)).boxed();
+    futures::stream::unfold((events, Backoff::default(), false), |(mut events, mut backoff, failed)| async move {
+        if failed {
+            backoff.wait().await;
+        }
+        let event = events.next().await?.map_err(|error| match error {
+            watcher::Error::InitialListFailed(error)
+            | watcher::Error::WatchStartFailed(error)
+            | watcher::Error::WatchFailed(error) => error.into(),
+            watcher::Error::WatchError(status) => kube::Error::Api(status).into(),
+            other => ApiError { code: None, message: other.to_string() },
+        });
+        match &event {
+            // `Init` comes before each try at listing, so it is no sign of success.
+            Ok(watcher::Event::Init) | Err(ApiError { code: Some(410), .. }) => {}
+            Ok(_) => backoff.reset(),
+            Err(ApiError { code: Some(404), .. }) => {
+                crate::warn_calmly!("the CRDs are not installed: run `hookyard crds | kubectl apply -f -`")
+            }
+            Err(error) => crate::warn_calmly!(%error, "cannot watch {}", K::plural(&())),
+        }
+        let failed = event.is_err();
+        Some((event, (events, backoff, failed)))
+    })
+    .boxed()
+}

@@ -1,0 +1,178 @@
+//! From the cluster to the store: annotations on FailedDeliveries, and their deletion.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use kube::core::PartialObjectMeta;
+use kube::runtime::watcher::Event;
+use kube::{Api, ResourceExt};
+use parking_lot::Mutex;
+
+use super::object;
+use crate::api::{self, FailedDelivery};
+use crate::cluster::{self, Scope};
+use crate::controller::leader::Leader;
+use crate::controller::requests::echo;
+use crate::registry::{Loading, Registry};
+use crate::store::{Letter, LetterAction, StoreError};
+
+type Metadata = PartialObjectMeta<FailedDelivery>;
+
+pub struct Inbound {
+    leader: Arc<Leader>,
+    /// The UIDs that each scope's list has had so far.
+    listed: Mutex<HashMap<Scope, HashSet<String>>>,
+}
+
+/// What one chunk of events comes to. All of it can safely be done twice.
+#[derive(Default)]
+struct Work {
+    namespaces: HashMap<String, Option<String>>,
+    requests: Vec<(i64, LetterAction, String)>,
+    deleted: Vec<Letter>,
+}
+
+impl Inbound {
+    pub fn new(leader: Arc<Leader>) -> Self {
+        Self { leader, listed: Mutex::default() }
+    }
+
+    pub async fn take(&self, events: &[(Scope, Event<Metadata>)]) -> anyhow::Result<()> {
+        let mut work = Work::default();
+        for (scope, event) in events {
+            match event {
+                Event::Init => drop(self.listed.lock().remove(scope)),
+                Event::InitApply(object) => {
+                    self.listed.lock().entry(scope.clone()).or_default().extend(object.uid());
+                    self.applied(object, &mut work).await?;
+                }
+                Event::InitDone => self.find_deleted(scope, &mut work).await?,
+                Event::Apply(object) => self.applied(object, &mut work).await?,
+                Event::Delete(object) => {
+                    let letter = self.letter(object, &mut work).await?;
+                    work.deleted.extend(
+                        letter.filter(|letter| letter.object_uid.is_some() && letter.object_uid == object.uid()),
+                    );
+                }
+            }
+        }
+        let (store, term) = (&self.leader.store, self.leader.term);
+        if !work.requests.is_empty() {
+            store.act_on_letters(term, work.requests).await?;
+        }
+        if !work.deleted.is_empty() {
+            store.delete_letters(term, work.deleted, false).await?;
+        }
+        Ok(())
+    }
+
+    async fn namespace_uid(&self, object: &Metadata, work: &mut Work) -> anyhow::Result<Option<String>> {
+        let name = object.namespace().unwrap_or_default();
+        if !work.namespaces.contains_key(&name) {
+            let uid = match self.leader.registry.view(&name) {
+                Some(view) => Some(view.namespace_uid.clone()),
+                None => cluster::namespace_uid(&self.leader.client, &name).await?,
+            };
+            work.namespaces.insert(name.clone(), uid);
+        }
+        Ok(work.namespaces[&name].clone())
+    }
+
+    /// An object reaches only a letter of its own namespace, whatever its spec says.
+    async fn letter(&self, object: &Metadata, work: &mut Work) -> anyhow::Result<Option<Letter>> {
+        let Some(namespace_uid) = self.namespace_uid(object, work).await? else { return Ok(None) };
+        Ok(self.leader.store.letter_named(&namespace_uid, &object.name_any()).await?)
+    }
+
+    async fn applied(&self, object: &Metadata, work: &mut Work) -> anyhow::Result<()> {
+        let mut letter = self.letter(object, work).await?;
+        if !letter.as_ref().is_some_and(|letter| letter.shown) {
+            self.take_in(object, letter, work).await?;
+            letter = self.letter(object, work).await?.filter(|letter| letter.shown);
+        }
+        let Some(letter) = letter else { return Ok(()) };
+        for name in [api::REPLAY, api::DISCARD] {
+            let Some(value) = echo(object.annotations(), name).filter(|value| !letter.has_handled(name, value)) else {
+                continue;
+            };
+            let action = if name == api::DISCARD { LetterAction::Discard } else { self.replay_action(&letter).await? };
+            work.requests.push((letter.id, action, value));
+        }
+        Ok(())
+    }
+
+    /// An object that the store does not expect: it has outlived its store, was restored from a backup, or was made
+    /// by hand. Or this is late news of one that we have since deleted, so the API server is asked.
+    async fn take_in(&self, object: &Metadata, hidden: Option<Letter>, work: &mut Work) -> anyhow::Result<()> {
+        let (leader, namespace) = (&self.leader, object.namespace().unwrap_or_default());
+        let Some(namespace_uid) = self.namespace_uid(object, work).await? else { return Ok(()) };
+        let api = Api::<kube::core::DeserializeGuard<FailedDelivery>>::namespaced(leader.client.clone(), &namespace);
+        let Some(live) = cluster::call(api.get_opt(&object.name_any())).await?.and_then(|live| live.0.ok()) else {
+            return Ok(());
+        };
+        if let Some(letter) = hidden {
+            return Ok(leader.store.set_shown(leader.term, vec![letter.id], true).await?);
+        }
+        if live.metadata.deletion_timestamp.is_none() {
+            let queue = leader.registry.by_name(&namespace, &live.spec.trigger_name).map(|entry| entry.queue);
+            let event = object::event(&live.spec.event);
+            leader.store.import_letter(leader.term, namespace_uid, queue, live, event).await?;
+        }
+        Ok(())
+    }
+
+    /// A replay goes through the trigger that has the name now.
+    async fn replay_action(&self, letter: &Letter) -> anyhow::Result<LetterAction> {
+        let leader = &self.leader;
+        let queue = match leader.store.queue(letter.queue).await {
+            Err(StoreError::NoQueue) => return Ok(LetterAction::Replay(None)),
+            other => other?,
+        };
+        let find = |registry: &Registry| {
+            registry.by_name(&queue.namespace, &queue.name).filter(|entry| entry.namespace_uid == queue.namespace_uid)
+        };
+        if find(&leader.registry).is_none()
+            && cluster::trigger_uid(&leader.client, &queue.namespace, &queue.name).await?.is_some()
+        {
+            // It was applied a moment ago.
+            let _ = tokio::time::timeout(
+                Duration::from_secs(5),
+                leader.registry.until(|registry| find(registry).is_some()),
+            )
+            .await;
+        }
+        Ok(LetterAction::Replay(find(&leader.registry).map(|entry| (entry.queue, entry.trigger().policy.pace.ordered))))
+    }
+
+    /// Objects that were deleted while nobody watched.
+    async fn find_deleted(&self, scope: &Scope, work: &mut Work) -> anyhow::Result<()> {
+        let leader = &self.leader;
+        let queues: HashMap<_, _> =
+            leader.store.queues().await?.into_iter().map(|queue| (queue.id, queue.namespace)).collect();
+        let mut after = 0;
+        loop {
+            let letters = leader.store.shown_letters(false, after, 500).await?;
+            let Some(last) = letters.last() else { return Ok(()) };
+            after = last.id;
+            for letter in letters {
+                let Some(namespace) = queues.get(&letter.queue).filter(|namespace| scope.contains(namespace)) else {
+                    continue;
+                };
+                let listed = self
+                    .listed
+                    .lock()
+                    .get(scope)
+                    .zip(letter.object_uid.as_ref())
+                    .is_some_and(|(listed, uid)| listed.contains(uid));
+                if listed || leader.registry.loading(namespace) != Some(Loading::Done) {
+                    continue;
+                }
+                let api = Api::<FailedDelivery>::namespaced(leader.client.clone(), namespace);
+                if cluster::call(api.get_metadata_opt(&letter.name)).await?.is_none() {
+                    work.deleted.push(letter);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Working out a trigger's status. Nothing here does any I/O.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+
+use crate::api::{AttemptSummary, DeadLetterCounts, DeliveryCounts, RequestOutcome, WebhookTriggerStatus};
+use crate::store::QueueState;
+use crate::trigger::{Problem, Trigger};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Readiness {
+    /// Something is still starting, so the conditions stay as they are.
+    Undecided,
+    Ready,
+    NotReady(Problem),
+}
+
+/// `None` while there is nothing to say about this generation.
+pub fn build(
+    old: &WebhookTriggerStatus,
+    trigger: &Trigger,
+    readiness: &Readiness,
+    queue: &QueueState,
+    recent_attempts: Vec<AttemptSummary>,
+    now: Time,
+) -> Option<WebhookTriggerStatus> {
+    let condition = |type_: &str, holds: bool, reason: &str, message: &str| {
+        let status = if holds { "True" } else { "False" }.to_owned();
+        let since = old
+            .condition(type_)
+            .filter(|old| old.status == status)
+            .map_or(now.clone(), |old| old.last_transition_time.clone());
+        let (type_, reason, message) = (type_.to_owned(), reason.to_owned(), message.to_owned());
+        Condition {
+            type_,
+            status,
+            reason,
+            message,
+            last_transition_time: since,
+            observed_generation: Some(trigger.generation),
+        }
+    };
+    let mut conditions = match readiness {
+        Readiness::Undecided if old.observed_generation != trigger.generation => return None,
+        Readiness::Undecided => old.conditions.iter().filter(|old| old.type_ != "Delivering").cloned().collect(),
+        Readiness::Ready => vec![condition("Ready", true, "Ready", "events are matched and can be sent")],
+        Readiness::NotReady(Problem { reason, message }) => {
+            let name = format!("{reason:?}");
+            let stalled = reason.is_stalled().then(|| condition("Stalled", true, &name, message));
+            [condition("Ready", false, &name, message)].into_iter().chain(stalled).collect()
+        }
+    };
+    conditions.push(match &queue.failure {
+        _ if trigger.policy.suspended => {
+            condition("Delivering", false, "Suspended", "events are kept, and nothing is sent")
+        }
+        Some(failure) => {
+            condition("Delivering", false, "DestinationFailing", &format!("the last attempt failed: {failure}"))
+        }
+        None if queue.last_success_at.is_some() => {
+            condition("Delivering", true, "Delivering", "the last attempt succeeded")
+        }
+        None => condition("Delivering", true, "Idle", "no attempt has failed"),
+    });
+    let QueueState { succeeded, failed, pending, dropped, letters, .. } = *queue;
+    Some(WebhookTriggerStatus {
+        observed_generation: trigger.generation,
+        conditions,
+        deliveries: Some(DeliveryCounts { succeeded, failed, pending, dropped }),
+        dead_letters: Some(DeadLetterCounts { pending: letters.pending, in_store: letters.waiting }),
+        filter_errors: queue.filter_errors.clone(),
+        last_success_time: queue.last_success_at.map(crate::clock::format),
+        signing_secret_name: trigger.secret_names.signing.secret_name().cloned(),
+        recent_attempts,
+        requests: queue.request_statuses(),
+    })
+}
+
+/// Whether someone may be waiting for this change. Counters and the like can wait their turn.
+pub fn is_urgent(old: &WebhookTriggerStatus, new: &WebhookTriggerStatus) -> bool {
+    let ended = new.requests.iter().any(|(name, request)| {
+        request.outcome != RequestOutcome::InProgress && old.requests.get(name) != Some(request)
+    });
+    ended || old.observed_generation != new.observed_generation || old.condition("Ready") != new.condition("Ready")
+}

@@ -1,0 +1,133 @@
+//! One attempt: render, send, judge, and write down with secrets masked.
+
+use std::cell::OnceCell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::{Duration, Instant, SystemTime};
+
+use http::header;
+
+use super::mask::{MASK, Needles, hide};
+use super::request::{Attempt, Request};
+use super::transport::{Answer, Failure};
+use super::{Sender, verdict};
+use crate::api::{AttemptSummary, FailureReason};
+use crate::clock;
+use crate::store::{AttemptRecord, Claim, LoggedResponse, Outcome};
+use crate::text::clip;
+
+const MAX_LOGGED_HEADERS: usize = 32;
+const MAX_LOGGED_HEADER_BYTES: usize = 256;
+
+pub struct Attempted {
+    pub outcome: Outcome,
+    pub record: AttemptRecord,
+    pub pause: Option<Duration>,
+    pub took: Duration,
+}
+
+pub async fn attempt(sender: &Sender, claim: &Claim) -> Attempted {
+    let (started, now) = (Instant::now(), clock::now());
+    let (event, progress) = (&*claim.event, &claim.progress);
+    let attempt = Attempt {
+        event,
+        delivery_id: &progress.id,
+        number: progress.attempts + 1,
+        timestamp: now / clock::SECOND,
+        test: progress.test.is_some(),
+    };
+    let summary = AttemptSummary {
+        time: clock::format(now),
+        delivery_id: progress.id.clone(),
+        event_id: event.id.clone(),
+        event_type: event.type_.clone(),
+        attempt: attempt.number,
+        test: attempt.test,
+        ..AttemptSummary::default()
+    };
+    let mut record = AttemptRecord { summary, ..AttemptRecord::default() };
+    let mut pause = None;
+    let mut hopeless = None;
+    match catch_unwind(AssertUnwindSafe(|| sender.build(&attempt)))
+        .unwrap_or_else(|_| Err("rendering failed unexpectedly".to_owned()))
+    {
+        Err(cause) => (record.summary.error, hopeless) = (Some(cause), Some(FailureReason::RenderFailed)),
+        Ok(request) => {
+            let sent = sender.transport.send(&request, claim.timeout).await;
+            let masker = Masker { sender, request: &request, own: OnceCell::new() };
+            match sent {
+                Ok(answer) => {
+                    pause = verdict::pause(answer.status, &answer.headers, SystemTime::now());
+                    record.summary.status_code = Some(answer.status.as_u16().into());
+                    record.response = Some(masker.response(&answer));
+                }
+                Err(Failure::Blocked(blocked)) => {
+                    (record.summary.error, hopeless) =
+                        (Some(blocked.describe(sender.host_is_secret)), Some(FailureReason::DestinationBlocked));
+                }
+                Err(Failure::Other(cause)) => {
+                    record.summary.error = Some(masker.hide(clip(&cause, 400).as_bytes(), cause.len() > 400))
+                }
+            }
+            record.request = Some(request.logged);
+        }
+    }
+    let took = started.elapsed();
+    record.summary.duration_ms = took.as_millis() as i64;
+    let summary = &record.summary;
+    let outcome = match hopeless {
+        Some(reason) => Outcome::GiveUp(reason, summary.result()),
+        None => verdict::outcome(
+            summary.status_code.map(|code| code as u16),
+            || summary.result(),
+            &sender.trigger.policy,
+            progress.retries,
+            rand::random(),
+        ),
+    };
+    Attempted { outcome, record, pause, took }
+}
+
+/// Masks what comes back from one request.
+struct Masker<'a> {
+    sender: &'a Sender,
+    request: &'a Request,
+    own: OnceCell<Needles>,
+}
+
+impl Masker<'_> {
+    fn hide(&self, text: &[u8], cut_short: bool) -> String {
+        if text.is_empty() {
+            return String::new();
+        }
+        let own =
+            self.own.get_or_init(|| Needles::literal(self.request.secret_values.iter().take(64).map(Vec::as_slice)));
+        hide(text, &[self.sender.needles(), own], cut_short)
+    }
+
+    fn response(&self, answer: &Answer) -> LoggedResponse {
+        let names = answer.headers.keys().take(MAX_LOGGED_HEADERS);
+        let headers = names.filter_map(|name| {
+            let value = &answer.headers[name];
+            let bytes = &value.as_bytes()[..value.len().min(MAX_LOGGED_HEADER_BYTES)];
+            // Every answer has these two, and in this shape they hold nothing to look for.
+            let routine = (name == header::CONTENT_LENGTH && value.len() < 8)
+                || (name == header::DATE && value.len() == 29 && bytes.ends_with(b" GMT"));
+            let logged = match name {
+                _ if routine => String::from_utf8_lossy(bytes).into_owned(),
+                _ if name == header::SET_COOKIE => MASK.to_owned(),
+                _ if name.as_str().len() > MAX_LOGGED_HEADER_BYTES
+                    || self.hide(name.as_ref(), false) != name.as_str() =>
+                {
+                    return None;
+                }
+                _ => self.hide(bytes, bytes.len() < value.len()),
+            };
+            Some((name.clone(), logged))
+        });
+        LoggedResponse {
+            headers: headers.collect(),
+            body: self.hide(&answer.body, answer.truncated),
+            body_truncated: answer.truncated,
+        }
+    }
+}

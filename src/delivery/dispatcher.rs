@@ -1,0 +1,92 @@
+//! The delivery loop: every claim that the store hands out becomes a task, and ends as one settlement.
+//!
+//! There is no queue here. The store claims no more than each trigger may have open, so one trigger cannot get in
+//! another's way.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::attempt::{Attempted, attempt};
+use crate::filter::Variables;
+use crate::metrics::Metrics;
+use crate::registry::Registry;
+use crate::store::{Claim, Claims, Outcome, Settlement, Store};
+use crate::trigger::FilterState;
+
+/// Longer than the store's writer can wait for an unreachable database.
+const STALLED_AFTER: Duration = Duration::from_secs(60);
+
+/// When the loop last heard from the store. The store sends a sign of life every second.
+pub struct Pulse(Mutex<Instant>);
+
+impl Default for Pulse {
+    fn default() -> Self {
+        Self(Mutex::new(Instant::now()))
+    }
+}
+
+impl Pulse {
+    pub fn is_stalled(&self, now: Instant) -> bool {
+        now.saturating_duration_since(*self.0.lock()) > STALLED_AFTER
+    }
+}
+
+pub struct Dispatcher {
+    pub store: Store,
+    pub registry: Arc<Registry>,
+    pub metrics: Arc<Metrics>,
+    pub pulse: Arc<Pulse>,
+}
+
+impl Dispatcher {
+    /// Runs until the store has wound down.
+    pub async fn run(self, mut claims: Claims) {
+        let dispatcher = Arc::new(self);
+        while let Some(group) = claims.recv().await {
+            *dispatcher.pulse.0.lock() = Instant::now();
+            for claim in group {
+                let dispatcher = dispatcher.clone();
+                let deliver = async move { dispatcher.store.settle(dispatcher.deliver(claim).await) };
+                crate::tasks::spawn_vital("delivery", deliver).detach();
+            }
+        }
+    }
+
+    async fn deliver(&self, claim: Claim) -> Settlement {
+        let now = Instant::now();
+        let entry = self
+            .registry
+            .by_queue(claim.queue)
+            .filter(|entry| entry.paused_until.lock().is_none_or(|until| until <= now));
+        let ready = entry
+            .and_then(|entry| Some((entry.sender()?, entry)))
+            .filter(|_| claim.start_by.is_none_or(|latest| now <= latest));
+        let Some((sender, entry)) = ready else { return Settlement::unattempted(claim, Outcome::Released) };
+
+        if let (true, FilterState::Compiled(filter)) = (claim.progress.unfiltered, &sender.trigger.filter) {
+            let verdict = filter.matches(&Variables::new(&claim.event));
+            if verdict != Ok(true) {
+                entry.metrics.filter_errors.inc_by(verdict.is_err().into());
+                return Settlement::unattempted(claim, Outcome::Filtered(verdict.err()));
+            }
+        }
+
+        let Attempted { outcome, record, pause, took } = attempt(&sender, &claim).await;
+        if let Some(pause) = pause {
+            // Claims that are on their way here were made before the store could know.
+            let mut until = entry.paused_until.lock();
+            *until = (*until).max(Some(Instant::now() + pause));
+        }
+        self.metrics.count_attempt(&entry.metrics, &claim, &outcome, took);
+        tracing::debug!(
+            namespace = entry.namespace,
+            trigger = entry.name,
+            delivery = claim.progress.id,
+            result = record.summary.result(),
+            "attempt"
+        );
+        Settlement::attempted(claim, outcome, record, pause)
+    }
+}

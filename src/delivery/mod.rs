@@ -1,0 +1,14 @@
+//! From a claimed delivery to a request, and from its answer to an outcome.
+
+mod attempt;
+pub mod dispatcher;
+pub mod egress;
+pub mod jwt;
+mod mask;
+pub mod request;
+mod sender;
+pub mod signing;
+pub mod transport;
+mod verdict;
+
+pub use sender::{Outbound, Sender};

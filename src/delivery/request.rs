@@ -1,0 +1,232 @@
+//! Building one attempt's request. The operator and `hookyard render` share this.
+
+use std::cell::OnceCell;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use http::Method;
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
+use url::Url;
+
+use super::jwt::TokenIssuer;
+use super::mask::{MASK, hide_ranges};
+use crate::event::Event;
+use crate::store::LoggedRequest;
+use crate::template::{Budget, Output, Scope, Template};
+use crate::trigger::credentials::Credentials;
+use crate::trigger::{RequestTemplate, Trigger};
+
+const USER_AGENT: &str = concat!("Hookyard/", env!("CARGO_PKG_VERSION"));
+const MAX_LOGGED_BODY_BYTES: usize = 16 << 10;
+
+pub struct Request {
+    pub method: Method,
+    pub url: Url,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    /// The request as the attempt log shows it.
+    pub logged: LoggedRequest,
+    /// What went into this request that is secret or derived from a secret.
+    pub secret_values: Vec<Vec<u8>>,
+}
+
+/// What is the same for all of a trigger's requests.
+pub struct Blueprint<'a> {
+    pub trigger: &'a Trigger,
+    pub template: &'a RequestTemplate,
+    pub credentials: &'a Credentials,
+    pub destination: &'a Url,
+    pub tokens: &'a TokenIssuer,
+}
+
+pub struct Attempt<'a> {
+    pub event: &'a Event,
+    pub delivery_id: &'a str,
+    pub number: i64,
+    pub timestamp: i64,
+    pub test: bool,
+}
+
+impl Blueprint<'_> {
+    /// An error names the field, and quotes no value.
+    pub fn build(&self, attempt: &Attempt) -> Result<Request, String> {
+        let Self { trigger, template, credentials, destination, tokens } = self;
+        let (data, budget, token) = (OnceCell::new(), Budget::default(), OnceCell::new());
+        let issue = || {
+            tokens.token(
+                &trigger.namespace,
+                &trigger.name,
+                &destination.origin().ascii_serialization(),
+                attempt.timestamp,
+            )
+        };
+        let jwt = || token.get_or_init(issue).clone();
+        let scope = Scope {
+            event: attempt.event,
+            data: &data,
+            namespace: &trigger.namespace,
+            delivery_id: attempt.delivery_id,
+            attempt: attempt.number,
+            timestamp: attempt.timestamp,
+            secrets: &credentials.secrets,
+            body: b"",
+            body_is_secret: false,
+            jwt: &jwt,
+        };
+        let render = |field: &str, template: &Template, scope: &Scope| {
+            template.render(scope, &budget).map_err(|error| format!("{field}: {error}"))
+        };
+
+        let has_body = template.method != Method::GET && template.method != Method::HEAD;
+        let mut rendered = Output::default();
+        let body: Bytes = match &template.body {
+            _ if !has_body => Bytes::new(),
+            Some(body) => {
+                rendered = render("spec.payloadTemplate", body, &scope)?;
+                std::mem::take(&mut rendered.bytes).into()
+            }
+            None => attempt.event.data.clone(),
+        };
+        let scope = Scope { body: &body, body_is_secret: !rendered.secret_ranges.is_empty(), ..scope };
+
+        let written_url = render("spec.url", &template.url, &scope)?;
+        let url =
+            Url::parse(&String::from_utf8_lossy(&written_url.bytes)).map_err(|error| format!("spec.url: {error}"))?;
+        if (url.scheme(), url.host(), url.port()) != (destination.scheme(), destination.host(), destination.port()) {
+            return Err("spec.url: an event cannot change the scheme, host or port".to_owned());
+        }
+        let logged = LoggedRequest {
+            method: template.method.to_string(),
+            url: hide_ranges(&written_url.bytes, &written_url.secret_ranges),
+            headers: Vec::with_capacity(16 + template.headers.len()),
+            body: hide_ranges(&body[..body.len().min(MAX_LOGGED_BODY_BYTES)], &rendered.secret_ranges),
+            body_truncated: body.len() > MAX_LOGGED_BODY_BYTES,
+        };
+        let mut secret_values = rendered.secret_values;
+        secret_values.extend(written_url.secret_values);
+        let headers = HeaderMap::with_capacity(logged.headers.capacity());
+        let mut request =
+            Request { method: template.method.clone(), url, headers, body: body.clone(), logged, secret_values };
+
+        request.add_fixed_headers(trigger, credentials, attempt, has_body);
+        for (name, field, template) in &template.headers {
+            let mut value = render(field, template, &scope)?;
+            if let Some(boundary) = rendered.boundary.as_ref().filter(|_| name == header::CONTENT_TYPE) {
+                value.bytes = with_boundary(&String::from_utf8_lossy(&value.bytes), boundary).into_bytes();
+                value.secret_ranges = Vec::from_iter((!value.secret_ranges.is_empty()).then_some(0..value.bytes.len()));
+            }
+            // These are masked even when the trigger spells them out.
+            if value.secret_ranges.is_empty()
+                && [header::AUTHORIZATION, header::PROXY_AUTHORIZATION, header::COOKIE].contains(name)
+            {
+                request.add_secret(name.clone(), &value.bytes);
+            } else {
+                request.add(name.clone(), &value.bytes, Some(hide_ranges(&value.bytes, &value.secret_ranges)));
+                request.secret_values.extend(value.secret_values);
+            }
+        }
+        request.move_user_info_to_header();
+        // Data that is not JSON passes through under its own type.
+        let own_type =
+            attempt.event.content_type.as_deref().filter(|_| template.body.is_none() && !attempt.event.is_json());
+        request.add_plain(header::CONTENT_TYPE, own_type.unwrap_or("application/json"));
+        request.add_plain(header::ACCEPT, "application/json");
+        Ok(request)
+    }
+}
+
+impl Request {
+    /// Adds a header, unless it is set already. `masked` is what the log shows, if not the value itself.
+    fn add(&mut self, name: HeaderName, value: &[u8], masked: Option<String>) {
+        if let (header::Entry::Vacant(slot), Ok(sent)) =
+            (self.headers.entry(&name), HeaderValue::from_bytes(value.trim_ascii()))
+        {
+            slot.insert(sent);
+            self.logged.headers.push((name, masked.unwrap_or_else(|| hide_ranges(value, &[]))));
+        }
+    }
+
+    fn add_plain(&mut self, name: HeaderName, value: &str) {
+        if value.bytes().any(|byte| byte.is_ascii_control()) {
+            return self.add_plain(name, &value.replace(|character: char| character.is_ascii_control(), " "));
+        }
+        self.add(name, value.as_bytes(), None);
+    }
+
+    fn add_secret(&mut self, name: HeaderName, value: &[u8]) {
+        self.add(name, value, Some(MASK.to_owned()));
+        self.secret_values.push(value.to_vec());
+    }
+
+    fn add_fixed_headers(&mut self, trigger: &Trigger, credentials: &Credentials, attempt: &Attempt, has_body: bool) {
+        macro_rules! name {
+            ($name:literal) => {
+                const { HeaderName::from_static($name) }
+            };
+        }
+        let Attempt { event, delivery_id, number, timestamp, test } = *attempt;
+        self.add_plain(header::USER_AGENT, USER_AGENT);
+        if has_body {
+            self.add_plain(header::CONTENT_LENGTH, &self.body.len().to_string());
+        }
+        self.add_plain(
+            name!("x-request-id"),
+            uuid::Uuid::new_v4().hyphenated().encode_lower(&mut uuid::Uuid::encode_buffer()),
+        );
+        self.add_plain(
+            name!("traceparent"),
+            &traceparent(event.extensions.get("traceparent").map_or("", String::as_str)),
+        );
+        self.add_plain(name!("x-hookyard-event-id"), &event.id);
+        self.add_plain(name!("x-hookyard-event-type"), &event.type_);
+        self.add_plain(name!("x-hookyard-delivery-id"), delivery_id);
+        self.add_plain(name!("x-hookyard-attempt"), &number.to_string());
+        self.add_plain(name!("x-hookyard-trigger"), &trigger.name);
+        if test {
+            self.add_plain(name!("x-hookyard-test"), "true");
+        }
+        if let Some(signer) = &credentials.signer {
+            self.add_plain(name!("webhook-id"), delivery_id);
+            self.add_plain(name!("webhook-timestamp"), &timestamp.to_string());
+            self.add_secret(name!("webhook-signature"), signer.sign(delivery_id, timestamp, &self.body).as_bytes());
+        }
+    }
+
+    /// `https://user:password@host` means basic authentication.
+    fn move_user_info_to_header(&mut self) {
+        if self.url.username().is_empty() && self.url.password().is_none() {
+            return;
+        }
+        let pair = format!("{}:{}", self.url.username(), self.url.password().unwrap_or_default());
+        let encoded = BASE64_STANDARD.encode(percent_encoding::percent_decode_str(&pair).collect::<Vec<u8>>());
+        self.add_secret(header::AUTHORIZATION, format!("Basic {encoded}").as_bytes());
+        let _ = (self.url.set_password(None), self.url.set_username(""));
+        if let Some((scheme, rest)) = self.logged.url.split_once("://") {
+            let host = rest[..rest.find(['/', '?', '#']).unwrap_or(rest.len())].rfind('@').map_or(0, |at| at + 1);
+            self.logged.url = format!("{scheme}://{}", &rest[host..]);
+        }
+    }
+}
+
+fn with_boundary(content_type: &str, boundary: &str) -> String {
+    let others = content_type
+        .split(';')
+        .filter(|part| !part.trim().is_empty() && !part.trim().to_ascii_lowercase().starts_with("boundary"));
+    format!("{}; boundary={boundary}", others.collect::<Vec<_>>().join(";"))
+}
+
+/// A new span of the event's trace, or of a new trace if it has none that is valid.
+fn traceparent(parent: &str) -> String {
+    let is_hex =
+        |text: &str, length| text.len() == length && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    let span = rand::random::<u64>() | 1;
+    let mut parts = parent.split('-');
+    match [parts.next(), parts.next(), parts.next(), parts.next()] {
+        [Some(_), Some(trace), Some(_), Some(flags)]
+            if is_hex(trace, 32) && is_hex(flags, 2) && trace.bytes().any(|byte| byte != b'0') =>
+        {
+            format!("00-{trace}-{span:016x}-{flags}")
+        }
+        _ => format!("00-{:016x}{:016x}-{span:016x}-01", rand::random::<u64>(), rand::random::<u64>() | 1),
+    }
+}

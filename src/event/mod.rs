@@ -1,0 +1,72 @@
+//! The event: CloudEvents attributes, and data that is kept as the bytes that came.
+
+pub mod decode;
+pub mod json;
+pub mod media;
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub const MAX_EVENT_BYTES: usize = 1 << 20;
+pub const MAX_BATCH_BYTES: usize = 16 << 20;
+pub const MAX_BATCH_EVENTS: usize = 1000;
+
+/// The serde form of the attributes is part of the store's format.
+#[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
+pub struct Event {
+    pub id: String,
+    #[serde(rename = "type")]
+    pub type_: String,
+    pub source: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
+    pub time: String,
+    #[serde(rename = "datacontenttype", skip_serializing_if = "Option::is_none")]
+    pub content_type: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub extensions: BTreeMap<String, String>,
+    #[serde(skip)]
+    pub data: Bytes,
+}
+
+impl Event {
+    /// An event with JSON data that happens now.
+    pub fn new(id: String, type_: String, source: String, data: impl Into<Bytes>) -> Self {
+        let time = crate::clock::format(crate::clock::now());
+        Self { id, type_, source, time, data: data.into(), ..Self::default() }
+    }
+
+    /// Whether the data is declared as JSON. Data with no declared type is.
+    pub fn is_json(&self) -> bool {
+        self.content_type.as_deref().is_none_or(media::is_json)
+    }
+
+    /// The data as a tree. No data is `null`, and data that is not JSON is one string.
+    pub fn tree(&self) -> json::Node<'_> {
+        if self.data.is_empty() {
+            return json::Node::NULL;
+        }
+        let parsed = std::str::from_utf8(&self.data).ok().filter(|_| self.is_json()).and_then(json::Node::parse);
+        parsed.unwrap_or_else(|| json::Node::text(String::from_utf8_lossy(&self.data)))
+    }
+
+    pub fn is_watched(&self) -> bool {
+        self.type_.starts_with("k8s.")
+    }
+
+    /// The attributes as one line of JSON, then the data.
+    pub fn encode(&self) -> Bytes {
+        let mut bytes = Vec::with_capacity(self.data.len() + 320);
+        serde_json::to_writer(&mut bytes, self).expect("strings can be written to memory");
+        bytes.push(b'\n');
+        bytes.extend_from_slice(&self.data);
+        bytes.into()
+    }
+
+    pub fn from_encoded(bytes: Bytes) -> Result<Self, serde_json::Error> {
+        let end = bytes.iter().position(|byte| *byte == b'\n').map_or(bytes.len(), |newline| newline + 1);
+        Ok(Self { data: bytes.slice(end..), ..serde_json::from_slice(&bytes[..end])? })
+    }
+}

@@ -1,0 +1,76 @@
+//! CEL filters.
+//!
+//! The `cel` crate parses and evaluates. It has no type checker and no cost limit, so [`guard`] walks each expression
+//! once, to refuse unknown names and to route its work through the metered functions of [`meter`].
+
+mod guard;
+mod meter;
+mod pattern;
+mod variables;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use cel::common::types::CelBool;
+use cel::{Context, ExecutionError, IdedExpr, Value};
+
+pub use variables::Variables;
+
+pub const MAX_LENGTH: usize = 4096;
+pub const MAX_DEPTH: usize = 64;
+
+#[derive(Debug)]
+pub struct Filter {
+    expression: IdedExpr,
+}
+
+impl Filter {
+    pub fn compile(source: &str) -> Result<Self, String> {
+        if source.chars().count() > MAX_LENGTH {
+            return Err(format!("the filter is over {MAX_LENGTH} characters"));
+        }
+        crate::stack::parse(|| {
+            let parser =
+                cel::parser::PrattParser::new().enable_optional_syntax(true).max_recursion_depth(2 * MAX_DEPTH as u16);
+            let mut expression = parser.parse(source).map_err(|errors| match errors.errors.first() {
+                Some(error) => {
+                    format!("line {}, column {}: {}", error.pos.0, error.pos.1, crate::text::clip(&error.msg, 200))
+                }
+                None => "the filter cannot be parsed".to_owned(),
+            })?;
+            guard::guard(&mut expression, source)?;
+            Ok(Self { expression })
+        })?
+    }
+
+    /// An error never quotes the event, because it is shown to everyone who may read the trigger.
+    pub fn matches(&self, variables: &Variables) -> Result<bool, String> {
+        let evaluate = || {
+            let mut context = Context::with_env(meter::environment());
+            context.set_variable_resolver(variables);
+            let value = Value::resolve_val(&self.expression, &context).map_err(describe)?;
+            let verdict = value.downcast_ref::<CelBool>().map(|flag| *flag.inner());
+            verdict.ok_or_else(|| format!("the filter gave a {}, not true or false", value.get_type().name()))
+        };
+        meter::metered(|| {
+            catch_unwind(AssertUnwindSafe(evaluate)).unwrap_or_else(|_| Err("a value is out of range".to_owned()))
+        })
+    }
+}
+
+fn describe(error: ExecutionError) -> String {
+    match error {
+        ExecutionError::NoSuchKey(key) => {
+            format!("no such key: {}; test for it with has()", crate::text::clip(&key, 64))
+        }
+        ExecutionError::NoSuchOverload(_)
+        | ExecutionError::UnexpectedType { .. }
+        | ExecutionError::UndeclaredReference(_) => error.to_string(),
+        ExecutionError::FunctionError { function, .. } => format!("{function}() cannot use its argument"),
+        ExecutionError::InternalError(message) => message,
+        ExecutionError::DivisionByZero(_) | ExecutionError::RemainderByZero(_) => "division by zero".to_owned(),
+        ExecutionError::Overflow(..) => "a number overflows".to_owned(),
+        ExecutionError::IndexOutOfBounds(_) => "an index is out of bounds".to_owned(),
+        ExecutionError::UnsupportedBinaryOperator(operator, ..) => format!("cannot {operator} values of these types"),
+        _ => "the values have types that do not go together".to_owned(),
+    }
+}

@@ -1,0 +1,79 @@
+//! An event as CEL sees it. It is converted once, however many filters read it.
+
+use std::collections::HashMap;
+use std::sync::OnceLock;
+
+use cel::common::types::{CelBool, CelDouble, CelInt, CelList, CelMap, CelMapKey, CelNull, CelString, CelUInt};
+use cel::common::value::{CowVal, Val};
+use cel::context::VariableResolver;
+
+use crate::event::Event;
+use crate::event::json::{Kind, Node};
+
+pub const NAMES: [&str; 5] = ["data", "event", "object", "oldObject", "operation"];
+
+pub struct Variables<'a> {
+    event: &'a Event,
+    data: OnceLock<Box<dyn Val>>,
+    attributes: OnceLock<Box<dyn Val>>,
+}
+
+impl<'a> Variables<'a> {
+    pub fn new(event: &'a Event) -> Self {
+        Self { event, data: OnceLock::new(), attributes: OnceLock::new() }
+    }
+
+    fn data(&self) -> &(dyn Val + 'static) {
+        self.data.get_or_init(|| convert(&self.event.tree())).as_ref()
+    }
+
+    fn attributes(&self) -> Box<dyn Val> {
+        let event = self.event;
+        let core = [("id", &event.id), ("type", &event.type_), ("source", &event.source), ("time", &event.time)];
+        let optional = [("subject", &event.subject), ("datacontenttype", &event.content_type)];
+        let optional = optional.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?)));
+        let extensions = event.extensions.iter().map(|(name, value)| (name.as_str(), value));
+        map(extensions.chain(optional).chain(core).map(|(name, value)| (name, string(value))))
+    }
+}
+
+impl VariableResolver for Variables<'_> {
+    fn resolve<'b>(&'b self, variable: &str) -> Option<CowVal<'b, 'b>> {
+        let value: &dyn Val = match variable {
+            "data" => self.data(),
+            "event" => self.attributes.get_or_init(|| self.attributes()).as_ref(),
+            "object" | "oldObject" | "operation" => {
+                let fields = self.event.is_watched().then(|| self.data().downcast_ref::<CelMap>()).flatten();
+                let found = fields.and_then(|fields| fields.inner().get(&CelMapKey::from(variable.to_owned())));
+                found.map_or(&CelNull, AsRef::as_ref)
+            }
+            _ => return None,
+        };
+        Some(CowVal::Borrowed(value))
+    }
+}
+
+/// Whole numbers become `int` wherever they fit, so that `data.n + 1` works.
+fn convert(node: &Node) -> Box<dyn Val> {
+    match &node.kind {
+        Kind::Null => Box::new(CelNull),
+        Kind::Bool(flag) => Box::new(CelBool::from(*flag)),
+        Kind::String(text) => string(text),
+        Kind::Array(items) => Box::new(CelList::from(items.iter().map(convert).collect::<Vec<_>>())),
+        Kind::Object(fields) => map(fields.iter().map(|(key, value)| (key.as_ref(), convert(value)))),
+        Kind::Number => match (node.raw.parse::<i64>(), node.raw.parse::<u64>()) {
+            (Ok(number), _) => Box::new(CelInt::from(number)),
+            (_, Ok(number)) => Box::new(CelUInt::from(number)),
+            _ => Box::new(CelDouble::from(node.raw.parse().unwrap_or(f64::NAN))),
+        },
+    }
+}
+
+fn string(text: &str) -> Box<dyn Val> {
+    Box::new(CelString::from(text.to_owned()))
+}
+
+fn map<'k>(fields: impl Iterator<Item = (&'k str, Box<dyn Val>)>) -> Box<dyn Val> {
+    let fields: HashMap<_, _> = fields.map(|(key, value)| (CelMapKey::from(key.to_owned()), value)).collect();
+    Box::new(CelMap::from(fields))
+}

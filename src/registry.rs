@@ -1,0 +1,206 @@
+//! The triggers that this replica knows. Watches write here, and the hot path only reads.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, watch};
+
+use crate::api::WebhookTrigger;
+use crate::cluster::Scope;
+use crate::delivery::Sender;
+use crate::metrics::{Metrics, TriggerMetrics};
+use crate::store::QueueId;
+use crate::trigger::pattern::Index;
+use crate::trigger::{Problem, Trigger};
+
+/// One trigger, for as long as it has its UID.
+pub struct Entry {
+    pub queue: QueueId,
+    pub uid: String,
+    pub namespace: String,
+    pub namespace_uid: String,
+    pub name: String,
+    pub state: RwLock<State>,
+    pub metrics: TriggerMetrics,
+    /// The end of the last `Retry-After` that this replica saw.
+    pub paused_until: Mutex<Option<Instant>>,
+    /// Notified when the spec or one of its Secrets has changed.
+    pub prepare: Notify,
+    /// Notified when the status may need writing.
+    pub reconcile: Notify,
+}
+
+#[derive(Clone)]
+pub struct State {
+    pub object: Arc<WebhookTrigger>,
+    pub trigger: Arc<Trigger>,
+    /// `None` until this generation's Secrets and destination have been looked at.
+    pub prepared: Option<Result<Arc<Sender>, Problem>>,
+}
+
+impl Entry {
+    pub fn new(queue: QueueId, namespace_uid: String, state: State, metrics: &Metrics) -> Arc<Self> {
+        let Trigger { uid, namespace, name, .. } = &*state.trigger;
+        Arc::new(Self {
+            queue,
+            namespace_uid,
+            uid: uid.clone(),
+            namespace: namespace.clone(),
+            name: name.clone(),
+            metrics: metrics.add_trigger(namespace, name),
+            state: RwLock::new(state),
+            paused_until: Mutex::default(),
+            prepare: Notify::new(),
+            reconcile: Notify::new(),
+        })
+    }
+
+    pub fn trigger(&self) -> Arc<Trigger> {
+        self.state.read().trigger.clone()
+    }
+
+    /// What to send with, if the trigger may send now.
+    pub fn sender(&self) -> Option<Arc<Sender>> {
+        self.state.read().prepared.clone()?.ok().filter(|sender| !sender.trigger.policy.suspended)
+    }
+
+    /// What its status last said.
+    pub fn is_ready(&self) -> bool {
+        let state = self.state.read();
+        state
+            .object
+            .status
+            .as_ref()
+            .and_then(|status| status.condition("Ready"))
+            .is_some_and(|ready| ready.status == "True")
+    }
+}
+
+/// A namespace's triggers at one moment.
+pub struct View {
+    pub namespace_uid: String,
+    pub triggers: Vec<(Arc<Entry>, Arc<Trigger>)>,
+    by_type: OnceLock<Index>,
+}
+
+impl View {
+    /// The triggers that take posted events of this type.
+    pub fn taking(&self, type_: &str) -> Vec<(&Entry, &Trigger)> {
+        let index = self.by_type.get_or_init(|| {
+            let mut index = Index::default();
+            for (at, (_, trigger)) in self.triggers.iter().enumerate() {
+                trigger.event_types.iter().for_each(|pattern| index.add(pattern, at));
+            }
+            index
+        });
+        index.owners(type_).into_iter().map(|at| (&*self.triggers[at].0, &*self.triggers[at].1)).collect()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Loading {
+    Pending,
+    /// The operator may not read this namespace, perhaps because it was deleted. That holds up no other.
+    Refused,
+    Done,
+}
+
+pub struct Registry {
+    inner: RwLock<Inner>,
+    /// Ticks when a trigger comes, goes or gets a new spec, and when a scope has loaded.
+    changes: watch::Sender<()>,
+}
+
+#[derive(Default)]
+struct Inner {
+    views: HashMap<String, Arc<View>>,
+    by_queue: HashMap<QueueId, Arc<Entry>>,
+    scopes: BTreeMap<Scope, Loading>,
+}
+
+impl Registry {
+    pub fn new(scopes: &[Scope]) -> Self {
+        let scopes = scopes.iter().map(|scope| (scope.clone(), Loading::Pending)).collect();
+        Self { inner: RwLock::new(Inner { scopes, ..Inner::default() }), changes: watch::Sender::new(()) }
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    pub fn set_loading(&self, scope: &Scope, loading: Loading) {
+        if let Some(state) = self.inner.write().scopes.get_mut(scope).filter(|state| **state != Loading::Done) {
+            *state = loading;
+        }
+        self.changes.send_replace(());
+    }
+
+    /// `None` if the operator is confined to other namespaces.
+    pub fn loading(&self, namespace: &str) -> Option<Loading> {
+        self.inner.read().scopes.iter().find(|(scope, _)| scope.contains(namespace)).map(|(_, loading)| *loading)
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        let scopes = &self.inner.read().scopes;
+        scopes.values().all(|loading| *loading != Loading::Pending)
+            && scopes.values().any(|loading| *loading == Loading::Done)
+    }
+
+    /// Waits until `holds` is true of the registry.
+    pub async fn until(&self, holds: impl Fn(&Self) -> bool) {
+        let mut changes = self.subscribe();
+        while !holds(self) {
+            let _ = changes.changed().await;
+        }
+    }
+
+    /// `None` if the namespace has no trigger.
+    pub fn view(&self, namespace: &str) -> Option<Arc<View>> {
+        self.inner.read().views.get(namespace).cloned()
+    }
+
+    pub fn by_queue(&self, queue: QueueId) -> Option<Arc<Entry>> {
+        self.inner.read().by_queue.get(&queue).cloned()
+    }
+
+    pub fn by_name(&self, namespace: &str, name: &str) -> Option<Arc<Entry>> {
+        self.view(namespace)?.triggers.iter().find(|(entry, _)| entry.name == name).map(|(entry, _)| entry.clone())
+    }
+
+    pub fn entries(&self) -> Vec<Arc<Entry>> {
+        self.inner.read().by_queue.values().cloned().collect()
+    }
+
+    /// Lists an entry with the spec that it has now.
+    pub fn put(&self, entry: &Arc<Entry>) {
+        self.replace(entry, Some(entry.trigger()));
+    }
+
+    pub fn remove(&self, entry: &Arc<Entry>) {
+        self.replace(entry, None);
+    }
+
+    fn replace(&self, entry: &Arc<Entry>, trigger: Option<Arc<Trigger>>) {
+        let mut inner = self.inner.write();
+        let old = inner.views.remove(&entry.namespace);
+        let mut triggers: Vec<_> = old
+            .iter()
+            .flat_map(|view| &view.triggers)
+            .filter(|(other, _)| other.queue != entry.queue)
+            .cloned()
+            .collect();
+        inner.by_queue.remove(&entry.queue);
+        if let Some(trigger) = trigger {
+            triggers.push((entry.clone(), trigger));
+            inner.by_queue.insert(entry.queue, entry.clone());
+        }
+        if let Some((last, _)) = triggers.last() {
+            let view = View { namespace_uid: last.namespace_uid.clone(), triggers, by_type: OnceLock::new() };
+            inner.views.insert(entry.namespace.clone(), Arc::new(view));
+        }
+        drop(inner);
+        self.changes.send_replace(());
+    }
+}

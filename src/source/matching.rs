@@ -1,0 +1,65 @@
+//! Running triggers' filters over an event.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::event::Event;
+use crate::filter::Variables;
+use crate::registry::Entry;
+use crate::store::{EventKey, NewEvent, Target};
+use crate::trigger::{FilterState, Trigger};
+
+/// Each filter is limited, but one post can meet thousands. Past this time, the rest are run when their events are
+/// about to be sent, where each trigger's own limits apply.
+const TIME_FOR_FILTERS: Duration = Duration::from_secs(3);
+const YIELD_EVERY: Duration = Duration::from_millis(1);
+
+/// Matches the events of one batch.
+pub struct Matcher {
+    began: Instant,
+    yielded: Instant,
+}
+
+impl Matcher {
+    pub fn new() -> Self {
+        let now = Instant::now();
+        Self { began: now, yielded: now }
+    }
+
+    pub async fn route(
+        &mut self,
+        event: &Arc<Event>,
+        key: Option<EventKey>,
+        triggers: &[(&Entry, &Trigger)],
+    ) -> NewEvent {
+        let mut routed = NewEvent::new(event.clone(), key);
+        let variables = Variables::new(event);
+        for (entry, trigger) in triggers {
+            let verdict = match &trigger.filter {
+                FilterState::Absent => Some(Ok(true)),
+                FilterState::Compiled(filter) if self.has_time().await => Some(filter.matches(&variables)),
+                FilterState::Compiled(_) | FilterState::Broken => None,
+            };
+            let policy = &trigger.policy;
+            match verdict {
+                Some(Ok(false)) => {}
+                Some(Err(error)) => routed.filter_errors.push((entry.queue, error)),
+                _ => routed.targets.push(Target {
+                    queue: entry.queue,
+                    max_backlog: policy.max_backlog,
+                    ordered: policy.pace.ordered,
+                    unfiltered: verdict.is_none(),
+                }),
+            }
+        }
+        routed
+    }
+
+    async fn has_time(&mut self) -> bool {
+        if self.yielded.elapsed() > YIELD_EVERY {
+            tokio::task::yield_now().await;
+            self.yielded = Instant::now();
+        }
+        self.yielded - self.began < TIME_FOR_FILTERS
+    }
+}

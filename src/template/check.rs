@@ -1,0 +1,175 @@
+//! Finds, before any event comes, what would be wrong with a template for every event.
+
+use gotmpl::parse::{BranchNode, Expr, ListNode, Node, PipeNode};
+
+use super::functions::{self, FUNCTIONS, GLOBALS};
+use super::{MAX_DEPTH, Template, TemplateError, Uses};
+use crate::text::{clip, suggest};
+
+pub fn check(template: &Template) -> Result<Uses, TemplateError> {
+    let mut checker = Checker { template, uses: Uses::default(), variables: Vec::new(), depth: 0 };
+    for list in std::iter::once(&template.root).chain(template.defined.values()) {
+        checker.list(list)?;
+    }
+    Ok(checker.uses)
+}
+
+/// Whether a node prints the same for every event and every attempt.
+pub fn is_fixed(node: &Node) -> bool {
+    match node {
+        Node::Text(_) => true,
+        Node::Action(action) => pipe_is_fixed(&action.pipe),
+        _ => false,
+    }
+}
+
+fn pipe_is_fixed(pipe: &PipeNode) -> bool {
+    pipe.commands.iter().flat_map(|command| &command.args).all(|expr| match expr {
+        Expr::String(..) | Expr::Number(..) | Expr::Bool(..) => true,
+        Expr::Identifier(_, name) => functions::find(name).is_some_and(|function| function.fixed),
+        Expr::Pipe(_, inner) => pipe_is_fixed(inner),
+        _ => false,
+    })
+}
+
+struct Checker<'a> {
+    template: &'a Template,
+    uses: Uses,
+    variables: Vec<&'a str>,
+    depth: usize,
+}
+
+type Checked = Result<(), TemplateError>;
+
+impl<'a> Checker<'a> {
+    fn fail(&self, offset: usize, message: String) -> Checked {
+        Err(self.template.error_at(offset, message))
+    }
+
+    /// Checks something one level down, and forgets the variables that it declares.
+    fn nested(&mut self, offset: usize, check: impl FnOnce(&mut Self) -> Checked) -> Checked {
+        if self.depth >= MAX_DEPTH {
+            return self
+                .fail(offset, format!("the template nests more than {MAX_DEPTH} deep, counting each `else if`"));
+        }
+        let declared = self.variables.len();
+        self.depth += 1;
+        check(self)?;
+        self.depth -= 1;
+        self.variables.truncate(declared);
+        Ok(())
+    }
+
+    fn list(&mut self, list: &'a ListNode) -> Checked {
+        self.nested(list.pos.offset, |checker| list.nodes.iter().try_for_each(|node| checker.node(node)))
+    }
+
+    fn node(&mut self, node: &'a Node) -> Checked {
+        match node {
+            Node::List(list) => self.list(list),
+            Node::Action(action) => self.pipe(&action.pipe),
+            Node::If(branch) | Node::Range(branch) | Node::With(branch) => self.branch(branch),
+            Node::Template(call) if !self.template.defined.contains_key(call.name.as_str()) => {
+                let hint = suggest(&call.name, self.template.defined.keys().map(String::as_str));
+                self.fail(call.pos.offset, format!("no template {:?} is defined{hint}", clip(&call.name, 64)))
+            }
+            Node::Template(call) => call.pipe.iter().try_for_each(|pipe| self.pipe(pipe)),
+            Node::Text(_) | Node::Define(_) | Node::Break(_) | Node::Continue(_) => Ok(()),
+        }
+    }
+
+    fn branch(&mut self, branch: &'a BranchNode) -> Checked {
+        let declared = self.variables.len();
+        self.pipe(&branch.pipe)?;
+        std::iter::once(&branch.body).chain(&branch.else_body).try_for_each(|list| self.list(list))?;
+        self.variables.truncate(declared);
+        Ok(())
+    }
+
+    fn pipe(&mut self, pipe: &'a PipeNode) -> Checked {
+        if pipe.commands.is_empty() {
+            return self.fail(pipe.pos.offset, "the action is empty".to_owned());
+        }
+        for (index, command) in pipe.commands.iter().enumerate() {
+            let piped = index > 0;
+            match command.args.as_slice() {
+                [] => self.fail(command.pos.offset, "a command is missing".to_owned())?,
+                [Expr::Identifier(pos, name), arguments @ ..] => self.call(pos.offset, name, arguments, piped)?,
+                [only] if !piped => self.expr(only)?,
+                [first, ..] => self.fail(first.pos().offset, "only a function can take arguments".to_owned())?,
+            }
+        }
+        for name in &pipe.decl {
+            if pipe.is_assign {
+                self.variable(pipe.pos.offset, name)?;
+            } else {
+                self.variables.push(name);
+            }
+        }
+        Ok(())
+    }
+
+    fn expr(&mut self, expr: &'a Expr) -> Checked {
+        match expr {
+            Expr::Identifier(pos, name) => self.call(pos.offset, name, &[], false),
+            Expr::Variable(pos, name, _) => self.variable(pos.offset, name),
+            Expr::Pipe(pos, pipe) => self.nested(pos.offset, |checker| checker.pipe(pipe)),
+            Expr::Chain(pos, base, fields) => match (&**base, fields.first()) {
+                (Expr::Identifier(_, name), Some(field)) if name == "globals" && !GLOBALS.contains(&field.as_str()) => {
+                    self.fail(
+                        pos.offset,
+                        format!("unknown name \"globals.{}\"{}", clip(field, 64), suggest(field, GLOBALS)),
+                    )
+                }
+                (Expr::Identifier(_, name), _) if name == "globals" => Ok(()),
+                _ => self.expr(base),
+            },
+            _ => Ok(()),
+        }
+    }
+
+    fn variable(&self, offset: usize, name: &str) -> Checked {
+        if name == "$" || self.variables.contains(&name) {
+            return Ok(());
+        }
+        self.fail(
+            offset,
+            format!("unknown variable {:?}{}", clip(name, 64), suggest(name, self.variables.iter().copied())),
+        )
+    }
+
+    fn call(&mut self, offset: usize, name: &str, arguments: &'a [Expr], piped: bool) -> Checked {
+        if name == "globals" {
+            return self.fail(offset, "write globals.dateISO or globals.dateUnix".to_owned());
+        }
+        let Some(function) = functions::find(name) else {
+            let hint = suggest(name, FUNCTIONS.iter().map(|function| function.name).chain(["globals"]));
+            let name = clip(name, 64);
+            return self.fail(offset, format!("unknown name {name:?}{hint} A field of the data is written .{name}"));
+        };
+        let given = arguments.len() + usize::from(piped);
+        if !function.arity.contains(&given) {
+            return self.fail(
+                offset,
+                format!(
+                    "{name} cannot take {}: write `{}`",
+                    crate::text::count(given as i64, "argument"),
+                    function.usage
+                ),
+            );
+        }
+        let is_hmac = name.starts_with("hmac_");
+        if self.template.place.is_body() && (name == "body" || (is_hmac && given == 1)) {
+            return self
+                .fail(offset, format!("{name} needs the final body, so it works only in the URL and in headers"));
+        }
+        if is_hmac || name == "secret" {
+            let Some(Expr::String(_, key)) = arguments.first() else {
+                return self.fail(offset, format!("the key must be a quoted string: write `{}`", function.usage));
+            };
+            self.uses.secret_keys.insert(key.to_string());
+            self.uses.hmac_keys.extend(is_hmac.then(|| key.to_string()));
+        }
+        arguments.iter().try_for_each(|argument| self.expr(argument))
+    }
+}

@@ -1,0 +1,126 @@
+//! Go templates, evaluated over an event and escaped for the place where each value lands.
+//!
+//! Rendering has two steps. [`eval`] runs the template and yields its text and its values as separate pieces. A
+//! [`Place`] then joins them, and knows at each value whether it is in a JSON string, a URL's query, and so on.
+
+mod check;
+mod date;
+mod eval;
+mod functions;
+mod helpers;
+mod place;
+mod printf;
+mod scope;
+mod value;
+
+use std::collections::{BTreeSet, HashMap};
+
+use gotmpl::parse::{ListNode, Node, Parser};
+
+pub use place::{Output, Place};
+pub use scope::{Budget, Scope, Secrets};
+
+pub const MAX_SOURCE_CHARS: usize = 100_000;
+pub const MAX_ACTIONS: usize = 2000;
+pub const MAX_DEPTH: usize = 100;
+
+/// What is wrong with a template, and where.
+#[derive(Clone, Debug, PartialEq)]
+pub struct TemplateError {
+    pub position: Option<(usize, usize)>,
+    pub message: String,
+}
+
+impl std::fmt::Display for TemplateError {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.position {
+            Some((line, column)) => write!(formatter, "line {line}, column {column}: {}", self.message),
+            None => formatter.write_str(&self.message),
+        }
+    }
+}
+
+impl From<String> for TemplateError {
+    fn from(message: String) -> Self {
+        Self { position: None, message }
+    }
+}
+
+/// A parsed template whose names are all known.
+#[derive(Debug)]
+pub struct Template {
+    source: String,
+    place: Place,
+    root: ListNode,
+    defined: HashMap<String, ListNode>,
+    uses: Uses,
+}
+
+/// What a template needs beyond the event.
+#[derive(Debug, Default)]
+pub struct Uses {
+    pub secret_keys: BTreeSet<String>,
+    /// Those of `secret_keys` that key an HMAC.
+    pub hmac_keys: BTreeSet<String>,
+}
+
+impl Template {
+    pub fn parse(source: &str, place: Place) -> Result<Self, TemplateError> {
+        let source = place.trim(source);
+        if source.chars().count() > MAX_SOURCE_CHARS {
+            return Err(format!("the template is over {MAX_SOURCE_CHARS} characters").into());
+        }
+        // The parser recurses once for each `else if`.
+        if source.matches("{{").count() > MAX_ACTIONS {
+            return Err(format!("the template has more than {MAX_ACTIONS} actions").into());
+        }
+        crate::stack::parse(|| {
+            let (root, defines) = Parser::new(source, "{{", "}}").and_then(Parser::parse).map_err(syntax_error)?;
+            let defined = defines.into_iter().map(|define| (define.name.to_string(), define.body)).collect();
+            let mut template = Self { source: source.to_owned(), place, root, defined, uses: Uses::default() };
+            template.uses = check::check(&template)?;
+            Ok(template)
+        })?
+    }
+
+    pub fn uses(&self) -> &Uses {
+        &self.uses
+    }
+
+    pub fn place(&self) -> &Place {
+        &self.place
+    }
+
+    pub fn render(&self, scope: &Scope, budget: &Budget) -> Result<Output, TemplateError> {
+        self.render_nodes(&self.root.nodes, scope, budget)
+    }
+
+    /// Renders as much of the template's start as no event can change. The flag says whether a value of the event
+    /// comes right after it.
+    pub fn render_fixed_start(&self, scope: &Scope) -> Result<(Output, bool), TemplateError> {
+        let declares = |node: &&Node| matches!(node, Node::Action(action) if !action.pipe.decl.is_empty());
+        let mut printing = self.root.nodes.iter().filter(|node| !declares(node)).peekable();
+        let fixed: Vec<Node> = std::iter::from_fn(|| printing.next_if(|node| check::is_fixed(node))).cloned().collect();
+        let value_follows = matches!(printing.next(), Some(Node::Action(_)));
+        Ok((self.render_nodes(&fixed, scope, &Budget::default())?, value_follows))
+    }
+
+    fn render_nodes(&self, nodes: &[Node], scope: &Scope, budget: &Budget) -> Result<Output, TemplateError> {
+        let pieces = eval::run(self, nodes, scope, budget)?;
+        Ok(self.place.join(&pieces)?)
+    }
+
+    fn error_at(&self, offset: usize, message: String) -> TemplateError {
+        TemplateError { position: Some(crate::text::position(&self.source, offset)), message }
+    }
+}
+
+fn syntax_error(error: gotmpl::TemplateError) -> TemplateError {
+    use gotmpl::TemplateError::{Lex, Parse};
+    match error {
+        Parse { line, col, message, .. } | Lex { line, col, message, .. } => {
+            TemplateError { position: Some((line, col)), message: crate::text::clip(&message, 200).to_owned() }
+        }
+        other => other.to_string().into(),
+    }
+}

@@ -1,0 +1,136 @@
+//! From the Secrets that a trigger names to the values that it uses.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::{Problem, Reason, RequestTemplate, Signing, Trigger};
+use crate::api::{PREVIOUS_SIGNING_KEY, SIGNING_KEY, USABLE_LABEL};
+use crate::delivery::signing::Signer;
+use crate::template::Secrets;
+
+/// A Secret that has the label. It has no `Debug`, so that it cannot be logged.
+#[derive(Clone, Default, PartialEq)]
+pub struct UsableSecret {
+    pub data: BTreeMap<String, Bytes>,
+    pub owner_uids: Vec<String>,
+    /// Until when the previous signing key co-signs, in Unix seconds. With none, it does for as long as it is there.
+    pub previous_until: Option<i64>,
+}
+
+#[derive(Default)]
+pub struct Credentials {
+    pub secrets: Secrets,
+    pub signer: Option<Signer>,
+    pub tls: TlsMaterial,
+    /// The keys that sign and end in a newline, which is seldom meant.
+    pub keys_with_newline: Vec<String>,
+}
+
+/// In PEM.
+#[derive(Clone, Default, PartialEq)]
+pub struct TlsMaterial {
+    pub authorities: Option<Bytes>,
+    pub chain_and_key: Option<(Bytes, Bytes)>,
+}
+
+fn unavailable(field: &str, cause: String) -> Problem {
+    Problem::new(Reason::SecretUnavailable, field, cause)
+}
+
+impl Credentials {
+    pub fn resolve(
+        trigger: &Trigger,
+        request: &RequestTemplate,
+        find: impl Fn(&str) -> Option<Arc<UsableSecret>>,
+    ) -> Result<Self, Problem> {
+        let names = &trigger.secret_names;
+        let secret = |field: &str, name: &str| {
+            let mend = format!("kubectl label secret {name} -n {} {USABLE_LABEL}=true", trigger.namespace);
+            find(name).ok_or_else(|| {
+                unavailable(
+                    field,
+                    format!("Secret {name:?} does not exist, or lacks the label that lets triggers use it: {mend}"),
+                )
+            })
+        };
+        let value = |field: &str, name: &str, key: &str| {
+            let found = secret(field, name)?.data.get(key).filter(|value| !value.is_empty()).cloned();
+            found.ok_or_else(|| unavailable(field, format!("Secret {name:?} needs the key {key}")))
+        };
+
+        let mut sources: Vec<Source> = Vec::new();
+        for (index, name) in names.referenced.iter().enumerate() {
+            if sources.iter().all(|(other, _)| *other != name) {
+                sources.push((name, secret(&format!("spec.secretRefs[{index}]"), name)?));
+            }
+        }
+        let mut credentials = Self::default();
+        let mut signing = None;
+        if let Some(name) = names.signing.secret_name() {
+            let field = "spec.signing";
+            if matches!(names.signing, Signing::Generated(_))
+                && !find(name).is_some_and(|found| found.owner_uids.contains(&trigger.uid))
+            {
+                return Err(Problem::new(Reason::KeyAwaited, field, "the key is being made"));
+            }
+            let found = secret(field, name)?;
+            let key = value(field, name, SIGNING_KEY)?;
+            let previous =
+                found.data.get(PREVIOUS_SIGNING_KEY).map(|key| (&key[..], found.previous_until.unwrap_or(i64::MAX)));
+            credentials.signer = Some(
+                Signer::new(&key, previous)
+                    .map_err(|cause| unavailable(field, format!("in Secret {name:?}, {cause}")))?,
+            );
+            credentials
+                .keys_with_newline
+                .extend((key.ends_with(b"\n") && !key.starts_with(b"whsec_")).then(|| SIGNING_KEY.to_owned()));
+            signing = Some((name, found));
+        }
+
+        for (field, template) in request.templates() {
+            for key in &template.uses().secret_keys {
+                let value = look_up(key, &sources, signing.as_ref()).map_err(|cause| unavailable(field, cause))?;
+                if template.uses().hmac_keys.contains(key)
+                    && value.ends_with(b"\n")
+                    && !credentials.keys_with_newline.contains(key)
+                {
+                    credentials.keys_with_newline.push(key.clone());
+                }
+                credentials.secrets.insert(key.clone(), value);
+            }
+        }
+        if let Some(name) = &names.ca {
+            credentials.tls.authorities = Some(value("spec.tls.caSecretRef", name, "ca.crt")?);
+        }
+        if let Some(name) = &names.client {
+            let field = "spec.tls.clientSecretRef";
+            credentials.tls.chain_and_key = Some((value(field, name, "tls.crt")?, value(field, name, "tls.key")?));
+        }
+        Ok(credentials)
+    }
+}
+
+type Source<'a> = (&'a String, Arc<UsableSecret>);
+
+/// A key is `KEY` or `name/KEY`. The referenced Secrets come before the signing Secret.
+fn look_up(written: &str, referenced: &[Source], signing: Option<&Source>) -> Result<Bytes, String> {
+    let (only, key) = written.split_once('/').map_or((None, written), |(name, key)| (Some(name), key));
+    let has_it = |(name, secret): &&Source| only.is_none_or(|only| only == *name) && secret.data.contains_key(key);
+    let mut holders = referenced.iter().filter(has_it);
+    match (holders.next().or(signing.filter(has_it)), holders.next()) {
+        (Some((_, secret)), None) => Ok(secret.data[key].clone()),
+        (Some((first, _)), Some((second, _))) => {
+            Err(format!("Secrets {first:?} and {second:?} both have the key {key:?}: write \"{first}/{key}\""))
+        }
+        (None, _) => {
+            let known = referenced.iter().chain(signing).flat_map(|(_, secret)| secret.data.keys()).map(String::as_str);
+            Err(format!(
+                "no Secret in secretRefs has the key {:?}{}",
+                crate::text::clip(written, 300),
+                crate::text::suggest(key, known)
+            ))
+        }
+    }
+}

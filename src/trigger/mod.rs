@@ -1,0 +1,156 @@
+//! A trigger, validated once into the form that the rest of the program uses. Nothing here talks to Kubernetes.
+
+pub mod credentials;
+pub mod pattern;
+mod policy;
+mod problem;
+mod request;
+mod schedule;
+mod selector;
+mod watch;
+
+use kube::ResourceExt;
+
+pub use policy::{Policy, Retries};
+pub use problem::{Problem, Reason};
+pub use request::{RESERVED_HEADERS, RequestTemplate};
+pub use schedule::Schedule;
+pub use watch::Watch;
+
+use crate::api::{SecretRef, WebhookTrigger};
+use crate::filter::Filter;
+
+/// A part that is not valid is left out and named in `problems`. The sources that are valid still collect events.
+#[derive(Debug)]
+pub struct Trigger {
+    pub namespace: String,
+    pub name: String,
+    pub uid: String,
+    pub generation: i64,
+    pub event_types: Vec<String>,
+    pub watches: Vec<Watch>,
+    pub schedules: Vec<Schedule>,
+    pub service_account: Option<String>,
+    pub filter: FilterState,
+    pub request: Option<RequestTemplate>,
+    pub secret_names: SecretNames,
+    pub policy: Policy,
+    pub problems: Vec<Problem>,
+}
+
+#[derive(Debug)]
+pub enum FilterState {
+    Absent,
+    Compiled(Filter),
+    /// Events are kept, to be filtered once it is mended.
+    Broken,
+}
+
+#[derive(Debug)]
+pub struct SecretNames {
+    pub referenced: Vec<String>,
+    pub signing: Signing,
+    pub ca: Option<String>,
+    pub client: Option<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Signing {
+    Disabled,
+    Generated(String),
+    Own(String),
+}
+
+impl Signing {
+    pub fn secret_name(&self) -> Option<&String> {
+        match self {
+            Self::Disabled => None,
+            Self::Generated(name) | Self::Own(name) => Some(name),
+        }
+    }
+}
+
+impl SecretNames {
+    pub fn includes(&self, name: &str) -> bool {
+        self.referenced
+            .iter()
+            .chain(self.signing.secret_name())
+            .chain(&self.ca)
+            .chain(&self.client)
+            .any(|own| own == name)
+    }
+}
+
+impl Trigger {
+    pub fn validate(object: &WebhookTrigger) -> Self {
+        let spec = &object.spec;
+        let mut problems = Vec::new();
+        let request = keep(RequestTemplate::parse(spec), &mut problems);
+        let filter = match spec.filter.as_deref().filter(|source| !source.trim().is_empty()) {
+            None => FilterState::Absent,
+            Some(source) => {
+                let compiled =
+                    Filter::compile(source).map_err(|cause| Problem::new(Reason::InvalidFilter, "spec.filter", cause));
+                keep(compiled, &mut problems).map_or(FilterState::Broken, FilterState::Compiled)
+            }
+        };
+        let schedules = spec.schedules.iter().flatten().enumerate();
+        let schedules =
+            schedules.filter_map(|(index, schedule)| keep(Schedule::parse(index, schedule), &mut problems)).collect();
+        let watches = spec.resources.iter().flatten().enumerate();
+        let watches =
+            watches.filter_map(|(index, resource)| keep(Watch::parse(index, resource), &mut problems)).collect();
+        let policy = keep(Policy::parse(spec), &mut problems).unwrap_or_default();
+
+        let name = |reference: &Option<SecretRef>| reference.as_ref().map(|reference| reference.name.clone());
+        let (signing, tls) = (spec.signing.clone().unwrap_or_default(), spec.tls.clone().unwrap_or_default());
+        let secret_names = SecretNames {
+            referenced: spec.secret_refs.iter().flatten().map(|reference| reference.name.clone()).collect(),
+            signing: match name(&signing.secret_ref) {
+                _ if signing.disabled == Some(true) => Signing::Disabled,
+                Some(own) => Signing::Own(own),
+                None => Signing::Generated(format!("{}-signing", object.name_any())),
+            },
+            ca: name(&tls.ca_secret_ref),
+            client: name(&tls.client_secret_ref),
+        };
+        Self {
+            namespace: object.namespace().unwrap_or_else(|| "default".to_owned()),
+            name: object.name_any(),
+            uid: object.uid().unwrap_or_default(),
+            generation: object.metadata.generation.unwrap_or(0),
+            event_types: spec.event_types.clone().unwrap_or_default(),
+            watches,
+            schedules,
+            service_account: spec.service_account_name.clone(),
+            filter,
+            request,
+            secret_names,
+            policy,
+            problems,
+        }
+    }
+
+    /// Whether one of its sources could make an event of this type.
+    pub fn takes_type(&self, type_: &str) -> bool {
+        match type_ {
+            _ if type_.starts_with("k8s.") => self
+                .watches
+                .iter()
+                .any(|watch| watch.operations.iter().any(|operation| watch.event_type(*operation) == type_)),
+            _ if type_.starts_with("hookyard.") => self.schedules.iter().any(|schedule| schedule.event_type() == type_),
+            _ => self.event_types.iter().any(|pattern| pattern::matches(pattern, type_)),
+        }
+    }
+
+    /// A type that the trigger takes, for trying it out.
+    pub fn example_type(&self) -> String {
+        let posted = self.event_types.first().map(|pattern| pattern.replace('*', "example"));
+        let watched = || self.watches.first().and_then(|watch| Some(watch.event_type(*watch.operations.first()?)));
+        posted.or_else(watched).or_else(|| self.schedules.first().map(Schedule::event_type)).unwrap_or_default()
+    }
+}
+
+fn keep<T>(result: Result<T, Problem>, problems: &mut Vec<Problem>) -> Option<T> {
+    result.map_err(|problem| problems.push(problem)).ok()
+}

@@ -1,0 +1,35 @@
+//! Why a trigger is not Ready.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reason {
+    InvalidTemplate,
+    InvalidFilter,
+    InvalidSchedule,
+    InvalidSpec,
+    SecretUnavailable,
+    DestinationBlocked,
+    ResourceUnknown,
+    Forbidden,
+    /// The generated signing key has not come yet. No status shows this: the leader makes the key, or says why it cannot.
+    KeyAwaited,
+}
+
+impl Reason {
+    /// Whether only an edit of the trigger can mend it.
+    pub fn is_stalled(self) -> bool {
+        matches!(self, Self::InvalidTemplate | Self::InvalidFilter | Self::InvalidSchedule | Self::InvalidSpec)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Problem {
+    pub reason: Reason,
+    /// The field, the cause, and where there is one the mend.
+    pub message: String,
+}
+
+impl Problem {
+    pub fn new(reason: Reason, field: impl std::fmt::Display, cause: impl std::fmt::Display) -> Self {
+        Self { reason, message: crate::text::clip(&format!("{field}: {cause}"), 1000).to_owned() }
+    }
+}

@@ -1,0 +1,131 @@
+//! A trigger's method, URL, headers and body, parsed.
+
+use std::cell::OnceCell;
+
+use http::HeaderName;
+use http::header::CONTENT_TYPE;
+use url::Url;
+
+use super::{Problem, Reason};
+use crate::api::{Method, WebhookTriggerSpec};
+use crate::event::{Event, media};
+use crate::template::{Place, Scope, Secrets, Template};
+
+/// Headers that Hookyard sets itself, or that belong to the connection. A trigger's own values for them are ignored.
+#[rustfmt::skip]
+pub const RESERVED_HEADERS: &[&str] = &[
+    "host", "content-length", "user-agent", "x-request-id", "traceparent", "x-hookyard-event-id", "x-hookyard-event-type",
+    "x-hookyard-delivery-id", "x-hookyard-attempt", "x-hookyard-trigger", "x-hookyard-test",
+    "connection", "keep-alive", "transfer-encoding", "upgrade", "te", "trailer", "expect",
+];
+
+#[derive(Debug)]
+pub struct RequestTemplate {
+    pub method: http::Method,
+    pub url: Template,
+    /// Each with its field's path, for errors.
+    pub headers: Vec<(HeaderName, String, Template)>,
+    pub body: Option<Template>,
+}
+
+impl RequestTemplate {
+    pub fn parse(spec: &WebhookTriggerSpec) -> Result<Self, Problem> {
+        let invalid = |field: &str, cause: &dyn std::fmt::Display| Problem::new(Reason::InvalidTemplate, field, cause);
+        let parse =
+            |field: &str, source: &str, place| Template::parse(source, place).map_err(|error| invalid(field, &error));
+        let url = parse("spec.url", &spec.url, Place::Url)?;
+
+        let mut headers: Vec<(HeaderName, String, Template)> = Vec::new();
+        let mut content_type = "application/json";
+        for (written, value) in spec.headers.iter().flatten() {
+            let field = format!("spec.headers[{written}]");
+            let name: HeaderName = written.parse().map_err(|_| invalid(&field, &"the name is not an ASCII token"))?;
+            if headers.iter().any(|(other, ..)| *other == name) {
+                return Err(Problem::new(
+                    Reason::InvalidSpec,
+                    field,
+                    "the header is set twice, in different letter case: remove one",
+                ));
+            }
+            if name == CONTENT_TYPE {
+                if media::essence(value).contains("{{") {
+                    return Err(invalid(
+                        &field,
+                        &"the media type decides how the body is escaped, so it must be written out",
+                    ));
+                }
+                content_type = value;
+            }
+            let template = parse(&field, value, Place::Header)?;
+            headers.extend((!RESERVED_HEADERS.contains(&name.as_str())).then_some((name, field, template)));
+        }
+
+        let body = spec.payload_template.as_deref().map(|source| {
+            let place = Place::of_body(content_type, source, spec.interpolate_strings.unwrap_or(false));
+            parse("spec.payloadTemplate", source, place.map_err(|cause| invalid("spec.payloadTemplate", &cause))?)
+        });
+        let method = match spec.method.unwrap_or_default() {
+            Method::Get => http::Method::GET,
+            Method::Post => http::Method::POST,
+            Method::Put => http::Method::PUT,
+            Method::Patch => http::Method::PATCH,
+            Method::Delete => http::Method::DELETE,
+            Method::Head => http::Method::HEAD,
+            Method::Options => http::Method::OPTIONS,
+        };
+        let request = Self { method, url, headers, body: body.transpose()? };
+        // A URL that no Secret goes into can be judged at once.
+        if request.url.uses().secret_keys.is_empty() {
+            request.destination(&Secrets::new())?;
+        }
+        Ok(request)
+    }
+
+    /// Every template, with its field's path.
+    pub fn templates(&self) -> impl Iterator<Item = (&str, &Template)> {
+        let headers = self.headers.iter().map(|(_, field, template)| (field.as_str(), template));
+        [("spec.url", &self.url)]
+            .into_iter()
+            .chain(headers)
+            .chain(self.body.iter().map(|body| ("spec.payloadTemplate", body)))
+    }
+
+    /// The start of the URL, which no event can change, and whether a secret chose its host.
+    pub fn destination(&self, secrets: &Secrets) -> Result<(Url, bool), Problem> {
+        let (event, data, jwt) = (Event::default(), OnceCell::new(), || Ok(String::new()));
+        let scope = Scope {
+            event: &event,
+            data: &data,
+            namespace: "",
+            delivery_id: "",
+            attempt: 0,
+            timestamp: 0,
+            secrets,
+            body: b"",
+            body_is_secret: false,
+            jwt: &jwt,
+        };
+        let (start, value_follows) = self
+            .url
+            .render_fixed_start(&scope)
+            .map_err(|error| Problem::new(Reason::InvalidTemplate, "spec.url", error))?;
+        let text = String::from_utf8_lossy(&start.bytes);
+        let authority_end =
+            text.find("://").and_then(|scheme| Some(scheme + 3 + text[scheme + 3..].find(['/', '?', '#'])?));
+        let is_secret = start.secret_ranges.iter().any(|range| range.start < authority_end.unwrap_or(usize::MAX));
+        let reason = if is_secret { Reason::SecretUnavailable } else { Reason::InvalidTemplate };
+        let with = if is_secret { "with its secret filled in, " } else { "" };
+        let refuse = |cause: &str| Problem::new(reason, "spec.url", format!("{with}{cause}"));
+        if value_follows && authority_end.is_none() {
+            return Err(refuse(
+                "an event's values cannot choose the scheme, host or port: write those out, and put a / before the first value",
+            ));
+        }
+        let url = Url::parse(&text)
+            .map_err(|error| refuse(&format!("it must start with http:// or https:// and a host ({error})")))?;
+        if !["http", "https"].contains(&url.scheme()) || !text.contains("://") {
+            return Err(refuse("it must start with http:// or https://"));
+        }
+        Ok((url, is_secret))
+    }
+}

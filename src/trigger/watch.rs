@@ -1,0 +1,66 @@
+//! One entry of `resources`.
+
+use std::collections::BTreeSet;
+
+use kube::core::Selector;
+use sha2::{Digest, Sha256};
+
+use super::{Problem, Reason, selector};
+use crate::api::{Operation, ResourceSpec};
+
+#[derive(Clone, Debug)]
+pub struct Watch {
+    /// The entry's path, for messages.
+    pub field: String,
+    /// Names the entry in the store. It changes with the entry's meaning, and not with its place in the list.
+    pub source: String,
+    pub api_version: String,
+    pub kind: String,
+    pub operations: BTreeSet<Operation>,
+    pub selector: Selector,
+    /// Empty for the trigger's own namespace.
+    pub namespaces: BTreeSet<String>,
+    pub include_existing: bool,
+}
+
+impl Watch {
+    pub fn parse(index: usize, spec: &ResourceSpec) -> Result<Self, Problem> {
+        let field = format!("spec.resources[{index}]");
+        let labels = spec.label_selector.as_deref().unwrap_or_default().trim();
+        let selector = selector::parse(labels)
+            .map_err(|cause| Problem::new(Reason::InvalidSpec, format!("{field}.labelSelector"), cause))?;
+        let all = || vec![Operation::Create, Operation::Update, Operation::Delete];
+        let operations: BTreeSet<_> = spec.operations.clone().unwrap_or_else(all).into_iter().collect();
+        let namespaces: BTreeSet<_> = spec.namespaces.iter().flatten().cloned().collect();
+        let include_existing = spec.include_existing.unwrap_or(false);
+        // This digest is part of the store's format: if it changed, every entry would start anew and miss a catch-up.
+        let meaning =
+            serde_json::json!([spec.api_version, spec.kind, operations, labels, namespaces, include_existing]);
+        let source = format!("watch/{}", hex::encode(&Sha256::digest(meaning.to_string())[..8]));
+        Ok(Self {
+            field,
+            source,
+            api_version: spec.api_version.clone(),
+            kind: spec.kind.clone(),
+            operations,
+            selector,
+            namespaces,
+            include_existing,
+        })
+    }
+
+    /// Empty for the core group.
+    pub fn group(&self) -> &str {
+        self.api_version.split_once('/').map_or("", |(group, _)| group)
+    }
+
+    pub fn event_type(&self, operation: Operation) -> String {
+        let group = if self.group().is_empty() { "core" } else { self.group() };
+        let change = match operation {
+            Operation::Create => "created",
+            Operation::Update => "updated",
+            Operation::Delete => "deleted",
+        };
+        format!("k8s.{group}.{}.{change}", self.kind.to_lowercase())
+    }
+}
