@@ -1,0 +1,53 @@
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+IMAGE ?= hookyard:$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+export PYTHONDONTWRITEBYTECODE := 1
+
+.PHONY: demo test lint generate image test-release bench soak test-tools
+
+# KEEP=1 leaves it running.
+demo:
+	@tools/require cargo go python3 cc openssl curl
+	@tools/cluster/build etcd kube-apiserver kubectl >/dev/null
+	@cargo build --locked
+	@python3 tools/demo.py $(TARGET)/debug/hookyard $(if $(KEEP),--keep)
+
+# ONLY=name runs the tests whose names contain it. Most tests wait on a server, so more run at once than there are cores.
+test: test-tools
+	cargo test --locked -- --test-threads=$(or $(THREADS),4) $(ONLY)
+
+test-tools:
+	@tools/require cargo go python3 cc openssl curl venv postgres promtool
+	@tools/cluster/build etcd kube-apiserver kube-controller-manager kubectl helm >/dev/null
+	@tools/python -c pass
+	@go build -C tools/kstatus -o /dev/null .
+
+lint:
+	@tools/require cargo go python3 cc venv shellcheck
+	cargo fmt --check
+	cargo clippy --locked --all-targets --test soak --test release -- -D warnings
+	tools/python -m ruff check
+	tools/python -m ruff format --check --exclude '*.md'
+	tools/python -m mypy --strict tools tests/checkers
+	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/require
+	test -z "$$(gofmt -l tools/kstatus)"
+	go vet -C tools/kstatus .
+
+generate:
+	cargo build --locked
+	tools/generate $(TARGET)/debug/hookyard
+
+image:
+	tools/image $(IMAGE)
+
+test-release: test-tools
+	@tools/require buildah git
+	cargo test --locked --test release -- --test-threads=1 --nocapture
+
+# ONLY=name runs the measures whose names contain it.
+bench: test-tools
+	@tools/require nginx
+	cargo bench --locked --bench targets -- $(ONLY)
+
+# MINUTES is for each store. SEED repeats a run's choice of faults.
+soak: test-tools
+	SOAK_MINUTES=$(or $(MINUTES),10) cargo test --locked --release --test soak -- --test-threads=1 --nocapture $(ONLY)
