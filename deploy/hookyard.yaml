@@ -97,17 +97,21 @@ spec:
                 properties:
                   data:
                     description: The data, byte for byte, if it is text of at most 16 KiB.
+                    nullable: true
                     type: string
                   dataBase64:
                     description: The data in base64, if it is at most 16 KiB and not text.
+                    nullable: true
                     type: string
                   dataContentType:
                     description: The media type of the data.
+                    nullable: true
                     type: string
                   dataPreview:
                     description: >-
                       The start of data that is over 16 KiB. The whole stays in the store, and a
                       replay sends the whole.
+                    nullable: true
                     type: string
                   dataSize:
                     default: 0
@@ -128,6 +132,7 @@ spec:
                     type: string
                   subject:
                     description: What the event is about.
+                    nullable: true
                     type: string
                   time:
                     default: ""
@@ -155,10 +160,12 @@ spec:
               rule: self == oldSelf
           status:
             description: Why the delivery was given up, and what has become of it.
+            nullable: true
             properties:
               attemptCount:
                 description: How many attempts were made, replays included.
                 format: int64
+                nullable: true
                 type: integer
               attempts:
                 description: The last five attempts, oldest first.
@@ -177,6 +184,7 @@ spec:
                       type: integer
                     error:
                       description: Why there was no answer.
+                      nullable: true
                       type: string
                     eventId:
                       description: The event's id.
@@ -188,10 +196,12 @@ spec:
                       description: >-
                         The start of the receiver's answer, with secrets masked. Only a FailedDelivery
                         has it.
+                      nullable: true
                       type: string
                     statusCode:
                       description: The receiver's HTTP status, if it answered.
                       format: int32
+                      nullable: true
                       type: integer
                     test:
                       description: Whether this was a test event.
@@ -210,9 +220,11 @@ spec:
                 type: array
               failedTime:
                 description: When it was last given up. Retention counts from here.
+                nullable: true
                 type: string
               message:
                 description: The last failure, in words.
+                nullable: true
                 type: string
               phase:
                 description: >-
@@ -239,6 +251,7 @@ spec:
                     count:
                       description: For a bulk request, how many dead letters it has taken.
                       format: int64
+                      nullable: true
                       type: integer
                     message:
                       description: What happened, in words.
@@ -338,32 +351,38 @@ spec:
             properties:
               deadLetter:
                 description: How many FailedDeliveries to show, and how long to keep them.
+                nullable: true
                 properties:
                   limit:
                     description: "The most FailedDeliveries that exist for this trigger. Further dead letters wait in the store. Default: 500."
                     format: int32
                     maximum: 10000
                     minimum: 0
+                    nullable: true
                     type: integer
                   retention:
                     description: "How long a pending dead letter is kept. Default: 30d."
                     maxLength: 32
+                    nullable: true
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                     type: string
                 type: object
               delivery:
                 description: Pace, order and room for waiting events.
+                nullable: true
                 properties:
                   maxBacklog:
                     description: "The most events that may wait. Past it, posts get 429, and watches and schedules pause. Default: 1000000."
                     format: int64
                     minimum: 1
+                    nullable: true
                     type: integer
                   maxInFlight:
                     description: "The most requests that are open at once, over all replicas. Default: 32."
                     format: int32
                     maximum: 1024
                     minimum: 1
+                    nullable: true
                     type: integer
                   ordering:
                     description: "With Subject, events that share a subject go out one at a time, in order. With None, all go in parallel. Default: Subject."
@@ -373,13 +392,16 @@ spec:
                     type: string
                   ratePerSecond:
                     description: "The most requests started in a second, over all replicas and evenly spaced. It may be fractional. Default: no limit."
+                    exclusiveMinimum: true
                     format: double
-                    minimum: 0.00001
+                    minimum: 0
+                    nullable: true
                     type: number
                 type: object
               description:
                 description: Free text for people. It is never sent.
                 maxLength: 2048
+                nullable: true
                 type: string
               eventTypes:
                 description: >-
@@ -390,6 +412,7 @@ spec:
                   minLength: 1
                   type: string
                 maxItems: 100
+                nullable: true
                 type: array
               filter:
                 description: >-
@@ -397,6 +420,7 @@ spec:
                   `oldObject` and `operation`. Only events for which it is true are sent. An error at
                   run time is no match, and is counted in `status.filterErrors`.
                 maxLength: 4096
+                nullable: true
                 type: string
               headers:
                 additionalProperties:
@@ -408,12 +432,14 @@ spec:
                   how the body is escaped. Headers that Hookyard always sets, such as `Host` and
                   `User-Agent`, cannot be overridden.
                 maxProperties: 10
+                nullable: true
                 type: object
                 x-kubernetes-validations:
                 - message: a header's name must be an ASCII token of at most 256 characters
                   rule: self.all(name, name.matches("^[!#$%&'*+.^_`|~0-9A-Za-z-]{1,256}$"))
               interpolateStrings:
                 description: "In a JSON body, makes a string that is one action alone, such as `\"{{.count}}\"`, become the value itself. Default: false."
+                nullable: true
                 type: boolean
               method:
                 description: "The HTTP method. Default: POST. GET and HEAD send no body."
@@ -429,6 +455,7 @@ spec:
               payloadTemplate:
                 description: "The body, in Go's template syntax. Default: the event's data, byte for byte."
                 maxLength: 100000
+                nullable: true
                 type: string
               resources:
                 description: Kinds of objects whose changes are sent.
@@ -441,6 +468,7 @@ spec:
                       type: string
                     includeExisting:
                       description: "Sends one Create for each object that is there at the start. Default: false."
+                      nullable: true
                       type: boolean
                     kind:
                       description: >-
@@ -454,6 +482,7 @@ spec:
                         A selector in kubectl's syntax, such as `tier=web,env!=dev`. It holds if the
                         old or the new object matches.
                       maxLength: 2048
+                      nullable: true
                       type: string
                     namespaces:
                       description: "Where to watch. Default: the trigger's own namespace. `[\"*\"]` is all of them. Anything but the own namespace needs `serviceAccountName`. Cluster-scoped kinds ignore this field."
@@ -463,6 +492,7 @@ spec:
                         type: string
                       maxItems: 50
                       minItems: 1
+                      nullable: true
                       type: array
                     operations:
                       description: "Which changes to send. Default: all three."
@@ -474,28 +504,34 @@ spec:
                         type: string
                       maxItems: 3
                       minItems: 1
+                      nullable: true
                       type: array
                   required:
                   - apiVersion
                   - kind
                   type: object
                 maxItems: 20
+                nullable: true
                 type: array
               retry:
                 description: When to try again, and what to do with a request that the receiver refuses.
+                nullable: true
                 properties:
                   backoff:
                     description: Waits that grow by a factor, in place of `schedule`.
+                    nullable: true
                     properties:
                       factor:
                         description: "Each wait is this many times the one before. It may be fractional. Default: 2."
                         format: double
                         maximum: 1000
                         minimum: 1
+                        nullable: true
                         type: number
                       initial:
                         description: "The wait before the first retry. Default: 1s."
                         maxLength: 32
+                        nullable: true
                         pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                       limit:
@@ -503,10 +539,12 @@ spec:
                         format: int32
                         maximum: 10000
                         minimum: 0
+                        nullable: true
                         type: integer
                       max:
                         description: "The longest wait. Default: 24h."
                         maxLength: 32
+                        nullable: true
                         pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                         type: string
                     type: object
@@ -524,6 +562,7 @@ spec:
                       pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                       type: string
                     maxItems: 100
+                    nullable: true
                     type: array
                 type: object
                 x-kubernetes-validations:
@@ -538,16 +577,19 @@ spec:
                         One instant, in RFC 3339, such as `2027-03-01T09:00:00Z`. It never fires if it
                         had passed when it was first seen.
                       maxLength: 64
+                      nullable: true
                       type: string
                     cron:
                       description: >-
                         A cron line of five fields, or six with seconds first, or a nickname such as
                         `@daily`. A bad line makes the trigger `InvalidSchedule`.
                       maxLength: 256
+                      nullable: true
                       type: string
                     data:
                       description: "The event's data, as JSON text. Default: `{}`."
                       maxLength: 65536
+                      nullable: true
                       type: string
                     name:
                       description: "Names the events: their type is `hookyard.schedule.<name>`."
@@ -557,6 +599,7 @@ spec:
                     timeZone:
                       description: "The IANA time zone that `cron` is read in, such as `Europe/Prague`. Default: UTC."
                       maxLength: 64
+                      nullable: true
                       type: string
                   required:
                   - name
@@ -565,6 +608,7 @@ spec:
                   - message: set either cron or at
                     rule: has(self.cron) != has(self.at)
                 maxItems: 50
+                nullable: true
                 type: array
                 x-kubernetes-list-map-keys:
                 - name
@@ -582,22 +626,27 @@ spec:
                   - name
                   type: object
                 maxItems: 20
+                nullable: true
                 type: array
               serviceAccountName:
                 description: >-
                   A ServiceAccount in this namespace that may list and watch what `resources`
                   names. Needed only for other namespaces, cluster-scoped kinds and Secrets.
                 maxLength: 253
+                nullable: true
                 pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
                 type: string
               signing:
                 description: "The key for the Standard Webhooks signature. Default: a generated one, in the Secret `<trigger>-signing`."
+                nullable: true
                 properties:
                   disabled:
                     description: "Sends no Standard Webhooks headers, and generates no key. Default: false."
+                    nullable: true
                     type: boolean
                   secretRef:
                     description: "Your own Secret, with the key `SIGNING_SECRET`. Prefer this under GitOps: a generated key is deleted with its trigger."
+                    nullable: true
                     properties:
                       name:
                         description: "A Secret in the trigger's namespace that has the label `hookyard.dev/usable: \"true\"`."
@@ -613,10 +662,12 @@ spec:
                   rule: "!(has(self.secretRef) && has(self.disabled) && self.disabled)"
               suspend:
                 description: "While true, events are kept and nothing is sent. Default: false."
+                nullable: true
                 type: boolean
               timeout:
                 description: "How long one attempt may take, the response's body included. Default: 10s. At most 2m."
                 maxLength: 32
+                nullable: true
                 pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
                 type: string
                 x-kubernetes-validations:
@@ -626,11 +677,13 @@ spec:
                     duration('0s') && duration(self) <= duration('2m')
               tls:
                 description: A private certificate authority, and a client certificate.
+                nullable: true
                 properties:
                   caSecretRef:
                     description: >-
                       A Secret whose `ca.crt` holds the authorities to trust, in place of the public
                       ones.
+                    nullable: true
                     properties:
                       name:
                         description: "A Secret in the trigger's namespace that has the label `hookyard.dev/usable: \"true\"`."
@@ -642,6 +695,7 @@ spec:
                     type: object
                   clientSecretRef:
                     description: A Secret whose `tls.crt` and `tls.key` are presented to the receiver.
+                    nullable: true
                     properties:
                       name:
                         description: "A Secret in the trigger's namespace that has the label `hookyard.dev/usable: \"true\"`."
@@ -674,6 +728,7 @@ spec:
             default:
               observedGeneration: -1
             description: What the operator last saw. Counters are written at most every 2 s.
+            nullable: true
             properties:
               conditions:
                 description: "`Ready`: events from now on are matched and can be sent. `Stalled`: the spec needs an edit. `Delivering`: false while the destination fails."
@@ -728,6 +783,7 @@ spec:
                 x-kubernetes-list-type: map
               deadLetters:
                 description: Dead letters that wait for a replay or a discard.
+                nullable: true
                 properties:
                   inStore:
                     description: Those that wait in the store for room to become a FailedDelivery.
@@ -743,6 +799,7 @@ spec:
                 type: object
               deliveries:
                 description: Deliveries since the trigger was made.
+                nullable: true
                 properties:
                   dropped:
                     description: Refused by the receiver, and dropped because `onClientError` is Drop.
@@ -768,6 +825,7 @@ spec:
                 type: object
               filterErrors:
                 description: Events that were not sent because the filter failed on them.
+                nullable: true
                 properties:
                   count:
                     description: How many there were.
@@ -786,6 +844,7 @@ spec:
                 type: object
               lastSuccessTime:
                 description: When a receiver last answered 2xx.
+                nullable: true
                 type: string
               observedGeneration:
                 default: -1
@@ -811,6 +870,7 @@ spec:
                       type: integer
                     error:
                       description: Why there was no answer.
+                      nullable: true
                       type: string
                     eventId:
                       description: The event's id.
@@ -822,10 +882,12 @@ spec:
                       description: >-
                         The start of the receiver's answer, with secrets masked. Only a FailedDelivery
                         has it.
+                      nullable: true
                       type: string
                     statusCode:
                       description: The receiver's HTTP status, if it answered.
                       format: int32
+                      nullable: true
                       type: integer
                     test:
                       description: Whether this was a test event.
@@ -848,6 +910,7 @@ spec:
                     count:
                       description: For a bulk request, how many dead letters it has taken.
                       format: int64
+                      nullable: true
                       type: integer
                     message:
                       description: What happened, in words.
@@ -871,6 +934,7 @@ spec:
                 type: object
               signingSecretName:
                 description: The Secret that holds the signing key.
+                nullable: true
                 type: string
             type: object
         required:

@@ -31,17 +31,17 @@ pub fn to_yaml(crd: &Value) -> anyhow::Result<String> {
     Ok(format!("---\n{}", serde_saphyr::to_string(crd)?))
 }
 
-/// Joins the lines of descriptions, and drops `nullable`, so that the API server prunes an empty YAML key as if it
-/// were absent and the rules need not test for null. Whole numbers lose their `.0`, as they do in the API server.
+/// Joins the lines of descriptions. Whole numbers lose their `.0`, as they do in the API server.
 fn tidy(value: &mut Value) {
     match value {
         Value::Object(fields) => {
-            fields.shift_remove("nullable");
             if let Some(Value::String(text)) = fields.get_mut("description") {
                 *text = text.split_whitespace().collect::<Vec<_>>().join(" ");
             }
+            // The API server refuses null for an enum even if it is listed. Unless it is nullable, null is pruned.
             if let Some(Value::Array(choices)) = fields.get_mut("enum") {
                 choices.retain(|choice| !choice.is_null());
+                fields.shift_remove("nullable");
             }
             fields.values_mut().for_each(tidy);
         }

@@ -34,12 +34,17 @@ fn rows(schema: &Value, prefix: &str, page: &mut String) {
 
 fn kind(field: &Value) -> String {
     if let Some(choices) = field["enum"].as_array() {
-        return choices.iter().map(|choice| format!("`{}`", text(choice))).collect::<Vec<_>>().join(" / ");
+        return choices
+            .iter()
+            .filter_map(Value::as_str)
+            .map(|choice| format!("`{choice}`"))
+            .collect::<Vec<_>>()
+            .join(" / ");
     }
     let bound =
         |key: &str, words: &str| field.get(key).map(|limit| format!(", {}", words.replace('N', &limit.to_string())));
     let bounds = [
-        bound("minimum", "at least N"),
+        bound("minimum", if field["exclusiveMinimum"] == true { "over N" } else { "at least N" }),
         bound("maximum", "at most N"),
         bound("maxLength", "up to N characters"),
         bound("maxItems", "up to N items"),

@@ -124,6 +124,7 @@ pub struct WebhookTriggerSpec {
 fn headers_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
     schemars::json_schema!({
         "type": "object",
+        "nullable": true,
         "maxProperties": 10,
         "additionalProperties": {"type": "string", "minLength": 1, "maxLength": 8192},
         "x-kubernetes-validations": [{
@@ -294,7 +295,7 @@ pub struct DeliverySpec {
 
     /// The most requests started in a second, over all replicas and evenly spaced. It may be fractional. Default: no
     /// limit.
-    #[schemars(range(min = 0.00001))]
+    #[schemars(extend("minimum" = 0, "exclusiveMinimum" = true))]
     pub rate_per_second: Option<f64>,
 
     /// With Subject, events that share a subject go out one at a time, in order. With None, all go in parallel.

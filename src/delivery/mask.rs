@@ -1,7 +1,8 @@
 //! Keeping secrets out of what is written down.
 //!
 //! In a request we know where they are. A receiver can echo them cut short, re-encoded or in pieces, so in what comes
-//! back every run of eight bytes is hidden that also occurs in a secret or in one of its usual encodings.
+//! back every run of eight bytes is hidden that also occurs in a secret or in one of its usual encodings. So is every
+//! such run of eight letters and digits, whatever stands between them, which sees through layers of escaping.
 
 use std::ops::Range;
 
@@ -28,9 +29,14 @@ impl Needles {
             .map(|value| value[..value.len().min(LONGEST)].to_ascii_lowercase())
             .filter(|value| !value.is_empty())
             .collect();
-        let mut windows: Vec<u64> =
-            whole.iter().flat_map(|value| value.array_windows().map(|window| u64::from_be_bytes(*window))).collect();
+        let mut windows = Vec::new();
+        for value in &whole {
+            let letters: Vec<u8> = value.iter().copied().filter(u8::is_ascii_alphanumeric).collect();
+            windows
+                .extend(value.array_windows().chain(letters.array_windows()).map(|window| u64::from_be_bytes(*window)));
+        }
         windows.sort_unstable();
+        windows.dedup();
         Self { windows, whole }
     }
 
@@ -41,9 +47,11 @@ impl Needles {
     }
 
     fn find(&self, text: &[u8], cut_short: bool, hidden: &mut [bool]) {
-        for (at, window) in text.array_windows().enumerate() {
-            if self.windows.binary_search(&u64::from_be_bytes(*window)).is_ok() {
-                hidden[at..at + WINDOW].fill(true);
+        let (all, letters): (Vec<usize>, Vec<usize>) =
+            ((0..text.len()).collect(), (0..text.len()).filter(|at| text[*at].is_ascii_alphanumeric()).collect());
+        for places in all.array_windows::<WINDOW>().chain(letters.array_windows()) {
+            if self.windows.binary_search(&u64::from_be_bytes(places.map(|at| text[at]))).is_ok() {
+                hidden[places[0]..=places[WINDOW - 1]].fill(true);
             }
         }
         for value in &self.whole {
@@ -143,6 +151,7 @@ mod tests {
         assert_eq!(hide("no route /T01/S3CR3T-T0KEN here", false), "no route *** here");
         assert_eq!(hide(r#"{"u":"\/T01\/s3cr3t-t0ken"}"#, false), r#"{"u":"***"}"#);
         assert_eq!(hide("a=p%26w+d&b=p&amp;w d", false), "a=***&b=***");
+        assert_eq!(hide(r"<T01\\\/s3cr3t\\-t0ken>", false), "<***>");
         assert_eq!(hide("got p&w", true), "got ***");
         assert_eq!(hide("all is well", false), "all is well");
         let basic = BASE64_STANDARD_NO_PAD.encode("user:https://hooks.test/T01/s3cr3t-t0ken");

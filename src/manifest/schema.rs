@@ -137,6 +137,9 @@ fn bounds(schema: &Value, value: &Value) -> Option<String> {
             format!("must {verb} at least {least}{unit}")
         });
     }
+    if schema["exclusiveMinimum"] == true && schema[least].as_f64() == Some(size) {
+        return Some(format!("must be over {size}"));
+    }
     if let Some(most) = schema[most].as_f64().filter(|most| size > *most) {
         return Some(format!("may {verb} at most {most}{unit}"));
     }

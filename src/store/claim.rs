@@ -24,6 +24,8 @@ const START_WITHIN: Duration = Duration::from_secs(5);
 /// A rate limit makes up for this much delay, so that the time a commit takes does not lower the rate.
 const RATE_SLACK: i64 = 10_000;
 
+const CONTEND_FOR: i64 = 200_000;
+
 /// These bound the memory that open requests take. A queue may always have one, so no queue can starve another.
 const QUEUE_BYTES: i64 = 16 << 20;
 const PROCESS_BYTES: i64 = 64 << 20;
@@ -136,6 +138,7 @@ impl Transaction<'_> {
         let now = self.now;
         let queue = self.queue(id)?;
         let (allowed, mut wake_at) = allowance(queue, pace, now);
+        let allowed = share(queue, pace, holdings.owner, now, allowed, &mut wake_at);
         let mut chosen = Vec::new();
         if allowed > 0 {
             let mut own: Vec<i64> =
@@ -251,4 +254,23 @@ fn allowance(queue: &Queue, pace: &Pace, now: i64) -> (usize, i64) {
         Some(interval) => (free.min(1 + ((now - earliest).min(RATE_SLACK) / interval) as usize), NEVER),
         None => (free, NEVER),
     }
+}
+
+/// A replica refills its places as it settles, so under steady load the first one would keep them all. Another that
+/// finds none says so, and for a moment a quarter of them is left to it.
+fn share(queue: &mut Queue, pace: &Pace, owner: u32, now: i64, allowed: usize, wake_at: &mut i64) -> usize {
+    let has_claims = queue.claims.iter().any(|claim| claim.owner == owner);
+    let contender = &mut queue.state.contender;
+    match contender.filter(|(_, until)| *until > now) {
+        Some((other, until)) if other != owner && has_claims => {
+            *wake_at = until.min(*wake_at);
+            return allowed.saturating_sub(pace.max_in_flight / 4);
+        }
+        None if !has_claims && queue.claims.len() >= pace.max_in_flight => {
+            *contender = Some((owner, now + CONTEND_FOR))
+        }
+        Some((other, _)) if other != owner || allowed == 0 => {}
+        _ => *contender = None,
+    }
+    allowed
 }

@@ -65,6 +65,8 @@ pub struct QueueState {
     pub(super) paused_until: i64,
     /// When the last request was allowed to start, under a rate limit.
     pub(super) last_start: i64,
+    /// A replica that has events to send and no claim, and until when the others leave it some room.
+    pub(super) contender: Option<(u32, i64)>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq)]

@@ -7,7 +7,7 @@ use super::{MAX_DEPTH, Template, TemplateError, Uses};
 use crate::text::{clip, suggest};
 
 pub fn check(template: &Template) -> Result<Uses, TemplateError> {
-    let mut checker = Checker { template, uses: Uses::default(), variables: Vec::new(), depth: 0 };
+    let mut checker = Checker { template, uses: Uses::default(), variables: Vec::new(), depth: 0, loops: 0 };
     for list in std::iter::once(&template.root).chain(template.defined.values()) {
         checker.list(list)?;
     }
@@ -37,6 +37,8 @@ struct Checker<'a> {
     uses: Uses,
     variables: Vec<&'a str>,
     depth: usize,
+    /// How many `range`s are around the node.
+    loops: usize,
 }
 
 type Checked = Result<(), TemplateError>;
@@ -68,20 +70,27 @@ impl<'a> Checker<'a> {
         match node {
             Node::List(list) => self.list(list),
             Node::Action(action) => self.pipe(&action.pipe),
-            Node::If(branch) | Node::Range(branch) | Node::With(branch) => self.branch(branch),
+            Node::If(branch) | Node::With(branch) => self.branch(branch, 0),
+            Node::Range(branch) => self.branch(branch, 1),
             Node::Template(call) if !self.template.defined.contains_key(call.name.as_str()) => {
                 let hint = suggest(&call.name, self.template.defined.keys().map(String::as_str));
                 self.fail(call.pos.offset, format!("no template {:?} is defined{hint}", clip(&call.name, 64)))
             }
             Node::Template(call) => call.pipe.iter().try_for_each(|pipe| self.pipe(pipe)),
+            Node::Break(pos) | Node::Continue(pos) if self.loops == 0 => {
+                self.fail(pos.offset, "break and continue work only inside range".to_owned())
+            }
             Node::Text(_) | Node::Define(_) | Node::Break(_) | Node::Continue(_) => Ok(()),
         }
     }
 
-    fn branch(&mut self, branch: &'a BranchNode) -> Checked {
+    fn branch(&mut self, branch: &'a BranchNode, loops: usize) -> Checked {
         let declared = self.variables.len();
         self.pipe(&branch.pipe)?;
-        std::iter::once(&branch.body).chain(&branch.else_body).try_for_each(|list| self.list(list))?;
+        self.loops += loops;
+        self.list(&branch.body)?;
+        self.loops -= loops;
+        branch.else_body.iter().try_for_each(|list| self.list(list))?;
         self.variables.truncate(declared);
         Ok(())
     }

@@ -11,11 +11,12 @@ mod helpers;
 mod place;
 mod printf;
 mod scope;
+mod syntax;
 mod value;
 
 use std::collections::{BTreeSet, HashMap};
 
-use gotmpl::parse::{ListNode, Node, Parser};
+use gotmpl::parse::{ListNode, Node};
 
 pub use place::{Output, Place};
 pub use scope::{Budget, Scope, Secrets};
@@ -75,7 +76,7 @@ impl Template {
             return Err(format!("the template has more than {MAX_ACTIONS} actions").into());
         }
         crate::stack::parse(|| {
-            let (root, defines) = Parser::new(source, "{{", "}}").and_then(Parser::parse).map_err(syntax_error)?;
+            let (root, defines) = syntax::parse(source)?;
             let defined = defines.into_iter().map(|define| (define.name.to_string(), define.body)).collect();
             let mut template = Self { source: source.to_owned(), place, root, defined, uses: Uses::default() };
             template.uses = check::check(&template)?;
@@ -112,15 +113,5 @@ impl Template {
 
     fn error_at(&self, offset: usize, message: String) -> TemplateError {
         TemplateError { position: Some(crate::text::position(&self.source, offset)), message }
-    }
-}
-
-fn syntax_error(error: gotmpl::TemplateError) -> TemplateError {
-    use gotmpl::TemplateError::{Lex, Parse};
-    match error {
-        Parse { line, col, message, .. } | Lex { line, col, message, .. } => {
-            TemplateError { position: Some((line, col)), message: crate::text::clip(&message, 200).to_owned() }
-        }
-        other => other.to_string().into(),
     }
 }

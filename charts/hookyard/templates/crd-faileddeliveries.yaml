@@ -62,17 +62,21 @@ spec:
                 properties:
                   data:
                     description: The data, byte for byte, if it is text of at most 16 KiB.
+                    nullable: true
                     type: string
                   dataBase64:
                     description: The data in base64, if it is at most 16 KiB and not text.
+                    nullable: true
                     type: string
                   dataContentType:
                     description: The media type of the data.
+                    nullable: true
                     type: string
                   dataPreview:
                     description: >-
                       The start of data that is over 16 KiB. The whole stays in the store, and a
                       replay sends the whole.
+                    nullable: true
                     type: string
                   dataSize:
                     default: 0
@@ -93,6 +97,7 @@ spec:
                     type: string
                   subject:
                     description: What the event is about.
+                    nullable: true
                     type: string
                   time:
                     default: ""
@@ -120,10 +125,12 @@ spec:
               rule: self == oldSelf
           status:
             description: Why the delivery was given up, and what has become of it.
+            nullable: true
             properties:
               attemptCount:
                 description: How many attempts were made, replays included.
                 format: int64
+                nullable: true
                 type: integer
               attempts:
                 description: The last five attempts, oldest first.
@@ -142,6 +149,7 @@ spec:
                       type: integer
                     error:
                       description: Why there was no answer.
+                      nullable: true
                       type: string
                     eventId:
                       description: The event's id.
@@ -153,10 +161,12 @@ spec:
                       description: >-
                         The start of the receiver's answer, with secrets masked. Only a FailedDelivery
                         has it.
+                      nullable: true
                       type: string
                     statusCode:
                       description: The receiver's HTTP status, if it answered.
                       format: int32
+                      nullable: true
                       type: integer
                     test:
                       description: Whether this was a test event.
@@ -175,9 +185,11 @@ spec:
                 type: array
               failedTime:
                 description: When it was last given up. Retention counts from here.
+                nullable: true
                 type: string
               message:
                 description: The last failure, in words.
+                nullable: true
                 type: string
               phase:
                 description: >-
@@ -204,6 +216,7 @@ spec:
                     count:
                       description: For a bulk request, how many dead letters it has taken.
                       format: int64
+                      nullable: true
                       type: integer
                     message:
                       description: What happened, in words.

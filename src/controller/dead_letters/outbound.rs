@@ -100,8 +100,10 @@ impl Outbound {
         let mut acted = !plan.show.is_empty();
         for (queue, count) in plan.evict {
             let gone = self.delete_objects(queues[&queue], store.letters_to_evict(queue, true, count).await?).await;
-            acted |= !gone.is_empty();
-            store.delete_letters(term, gone, true).await?;
+            if !gone.is_empty() {
+                store.delete_letters(term, gone, true).await?;
+                acted = true;
+            }
         }
         for (queue, count) in plan.withdraw {
             // They are hidden first. The other way round, a crash in between would look like a user's discard.

@@ -2,11 +2,14 @@
 
 use super::{Letter, PENDING, RESOLVED, decode, encoded_event};
 use crate::api::{FailedDelivery, FailureReason, Phase};
-use crate::clock::DAY;
+use crate::clock::{DAY, SECOND};
 use crate::event::Event;
 use crate::store::driver::{Value, ints, params};
 use crate::store::transaction::Transaction;
 use crate::store::{Progress, Queue, QueueId, Registration, Result, Store, Term};
+
+/// However short room is, a resolved object stays this long, so that whoever asked can read the outcome.
+const OUTCOME_SHOWN_FOR: i64 = 3 * SECOND;
 
 /// A FailedDelivery that was brought up to a letter's revision.
 #[derive(Clone, Debug)]
@@ -35,7 +38,13 @@ impl Store {
                 "SELECT state FROM letters WHERE queue = $1 AND phase = $2 AND shown = 1 ORDER BY id DESC LIMIT $3"
             }
         };
-        self.select_letters(sql, params![queue, if resolved { RESOLVED } else { PENDING }, limit]).await
+        let mut letters =
+            self.select_letters(sql, params![queue, if resolved { RESOLVED } else { PENDING }, limit]).await?;
+        let now = self.now().await?;
+        letters.retain(|letter| {
+            !resolved || (letter.written == letter.revision && now - letter.changed_at > OUTCOME_SHOWN_FOR)
+        });
+        Ok(letters)
     }
 
     /// Pending letters past the queue's retention, and resolved ones past 24 hours.

@@ -69,8 +69,8 @@ fn refuse_dot_segments(url: &[u8], event_values: &[std::ops::Range<usize>]) -> R
     let mut start = 0;
     for segment in url.split(|byte| b"/\\?#".contains(byte)) {
         let end = start + segment.len();
-        let decoded: Vec<u8> =
-            percent_encoding::percent_decode(segment).filter(|byte| !b"\t\r\n".contains(byte)).collect();
+        let as_parsed: Vec<u8> = segment.iter().copied().filter(|byte| !b"\t\r\n".contains(byte)).collect();
+        let decoded: Vec<u8> = percent_encoding::percent_decode(&as_parsed).collect();
         let first_touching = event_values.get(event_values.partition_point(|value| value.end < start));
         if matches!(&decoded[..], b"." | b"..") && first_touching.is_some_and(|value| value.start <= end) {
             return Err("an event's value makes a path segment \".\" or \"..\"".to_owned());
