@@ -1,0 +1,194 @@
+//! Everything in examples/, through the real operator.
+
+use sha2::Digest;
+
+use crate::support::cluster::{documents, path};
+use crate::support::operator::cloud_event;
+use crate::support::script::checker;
+use crate::support::*;
+
+fn example(file: &str) -> Value {
+    documents(&std::fs::read_to_string(format!("{ROOT}/examples/{file}.yaml")).unwrap()).remove(0)
+}
+
+/// Applies an example with its host replaced by the receiver, under the route `/<name>`.
+async fn apply(site: &Site, file: &str) {
+    let (name, mut spec) = (file.rsplit('/').next().unwrap(), example(file)["spec"].take());
+    if let Some((_, path)) = text(&spec["url"]).strip_prefix("https://").and_then(|rest| rest.split_once('/')) {
+        spec["url"] = site.receiver.url(&format!("{name}/{path}")).into();
+    }
+    site.trigger(name, spec).await;
+}
+
+#[tokio::test]
+async fn every_example_passes_check_and_the_api_server() {
+    let site = Site::new().await;
+    let files = run("find", &["examples", "-name", "*.yaml", "-not", "-path", "*/gitops/*"], "").await.ok();
+    assert_eq!(
+        run(BINARY, &["check", "examples"], "").await.ok(),
+        format!("{} triggers checked, 0 errors\n", files.lines().count())
+    );
+    for file in files.lines() {
+        site.cluster
+            .run("kubectl", &format!("apply --dry-run=server --validate=strict -n {} -f {file}", site.namespace), "")
+            .await
+            .ok();
+    }
+
+    // Flux and Argo CD are not here, so stand-ins serve their kinds. That checks all but their own schemas.
+    for file in ["flux", "argocd", "argocd-health"].map(|name| format!("examples/gitops/{name}.yaml")) {
+        run(BINARY, &["check", &file], "").await.ok();
+        for mut object in documents(&std::fs::read_to_string(format!("{ROOT}/{file}")).unwrap()) {
+            if let Some((group, version)) = text(&object["apiVersion"]).split_once('/') {
+                site.kube.apply(&cluster::any_kind(group, version, text(&object["kind"]))).await;
+            }
+            object["metadata"]["namespace"] = json!(site.namespace);
+            until!(site.kube.try_apply(&object, "&dryRun=All").await.is_ok());
+        }
+    }
+}
+
+#[tokio::test]
+async fn each_vendors_receiver_would_accept_its_example() {
+    let site = Site::new().await;
+    let operator = site.operator(&["--environment=staging"]).await;
+    site.secret("unity", json!({"WEBHOOK_SECRET": "unity key"})).await;
+    let user = json!({"email": "a@b.test", "id": "u \"1\"\n😀", "phone": "+1"});
+    let data = json!({"user": user, "properties": {"n": 1}, "context": [], "resource": {"id": "run"}});
+    let send = async |name: &str, type_: &str| {
+        apply(&site, &format!("compat/{name}")).await;
+        let mut event = cloud_event(type_, name, data.clone());
+        event["time"] = "2027-03-01T09:00:00Z".into();
+        operator.try_batch(&[event]).await.accepted();
+        site.receiver.wait(name, 1).await.remove(0)
+    };
+    let verify = async |request: &Received, key: String, header: &str| {
+        assert_eq!(
+            checker("vendor_signature", json!({"key": key, "request": request.exported()})).await.json()[header],
+            request.header(header)
+        );
+    };
+
+    let unity = send("unity", "com.unity.services.a").await;
+    assert_eq!(
+        (unity.json(), unity.header("x-unity-event-id")),
+        (json!({"event": "com.unity.services.a", "data": data}), "unity")
+    );
+    verify(&unity, "unity key".to_owned(), "x-signature-256").await;
+    let (token, jwks) = (
+        unity.header("authorization").strip_prefix("Bearer ").unwrap(),
+        operator.get("/.well-known/jwks.json").await.json(),
+    );
+    let claims = checker(
+        "verify_token",
+        json!({"token": token, "jwks": jwks, "audience": site.receiver.url("").trim_end_matches('/')}),
+    )
+    .await
+    .json();
+    assert_eq!(
+        [&claims["projectId"], &claims["environmentId"], &claims["sub"]],
+        [&*site.namespace, "staging", "unity"]
+    );
+    assert_eq!(claims["exp"].as_i64().unwrap() - claims["iat"].as_i64().unwrap(), 300);
+
+    let satori = send("satori", "experiment.created").await;
+    assert_eq!(satori.json(), json!({"id": "satori", "data": data, "event": "experiment.created"}));
+    verify(&satori, site.signing_key("satori").await, "x-satori-signature").await;
+
+    let apify = send("apify", "ACTOR.RUN.SUCCEEDED").await;
+    let expected = json!({"userId": site.namespace, "createdAt": "2027-03-01T09:00:00Z", "eventType": "ACTOR.RUN.SUCCEEDED", "eventData": data, "resource": {"id": "run"}});
+    assert_eq!(apify.json(), expected);
+    let headers = ["x-apify-webhook", "x-apify-webhook-dispatch-id", "x-apify-request-origin"];
+    assert_eq!(headers.map(|name| apify.header(name)), ["1", apify.header("webhook-id"), "WEBHOOK"]);
+    checker("verify_standard", json!({"key": site.signing_key("apify").await, "request": apify.exported()})).await.ok();
+
+    let unidy = send("unidy", "user.created").await;
+    let headers = ["unidy-webhook-version", "unidy-webhook-delivery-id", "unidy-webhook-delivery-attempt"];
+    assert_eq!(
+        (unidy.json(), headers.map(|name| unidy.header(name))),
+        (data.clone(), ["1", unidy.header("webhook-id"), "1"])
+    );
+    verify(&unidy, site.signing_key("unidy").await, "unidy-webhook-signature").await;
+    let waits = Vec::from_iter(
+        example("compat/unidy")["spec"]["retry"]["schedule"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|wait| hookyard::api::duration::parse(text(wait)).unwrap()),
+    );
+    assert_eq!(
+        (waits.len(), waits.is_sorted_by(|a, b| a < b), waits.iter().sum()),
+        (25, true, Duration::from_secs(21 * 86_400))
+    );
+
+    let upstack = send("upstack", "purchase").await;
+    let hash = |value: &str| format!("sha256:{}", hex::encode(sha2::Sha256::digest(value)));
+    let hashed = json!({"email_hash": hash("a@b.test"), "id": user["id"], "phone_hash": hash("+1")});
+    let expected = json!({"event_id": "upstack", "event_type": "purchase", "timestamp": "2027-03-01T09:00:00Z", "user": hashed, "properties": {"n": 1}, "context": [], "attribution": null});
+    assert_eq!(upstack.json(), expected);
+    let headers = ["x-upstack-event-id", "x-upstack-event-type", "x-upstack-timestamp"];
+    assert_eq!(headers.map(|name| upstack.header(name)), ["upstack", "purchase", upstack.header("webhook-timestamp")]);
+    verify(&upstack, site.signing_key("upstack").await, "x-upstack-signature").await;
+
+    operator.stop().await;
+    assert_eq!(
+        site.operator(&[]).await.get("/.well-known/jwks.json").await.json(),
+        jwks,
+        "the key outlives the process"
+    );
+}
+
+#[tokio::test]
+async fn the_other_examples_send_what_they_promise() {
+    let (site, operator) = Site::started().await;
+    site.secret("slack", json!({"SLACK_URL": site.receiver.url("slack/T0/B0\n")})).await;
+    site.secret("discord", json!({"DISCORD_ID": "12", "DISCORD_TOKEN": "t-k_n"})).await;
+    each(
+        ["slack", "discord", "cloudevents", "rollout-to-slack", "crash-looping-pod", "failed-job", "nightly"],
+        |file| apply(&site, file),
+    )
+    .await;
+    let data = json!({"message": "<a> \"b\"\n😀"});
+    operator.post("alert.disk&subject=s", &data).await;
+    assert_eq!(site.receiver.wait("slack", 1).await[0].json(), json!({"text": "*alert.disk*\n&lt;a&gt; \"b\"\n😀"}));
+    assert_eq!(site.receiver.wait("discord", 1).await[0].target, "/discord/api/webhooks/12/t-k_n");
+    let read = checker("read_with_sdk", site.receiver.wait("cloudevents", 1).await[0].exported()).await.json();
+    assert_eq!(json!([read["type"], read["subject"], read["data"]]), json!(["alert.disk", "s", data]));
+
+    let pod = |image: &str| json!({"restartPolicy": "Always", "containers": [{"name": "app", "image": image}]});
+    let create = async |version: &str, kind: &str, spec: Value| {
+        let collection = path(version, kind, &site.namespace);
+        site.kube.post(&collection, &json!({"metadata": {"name": "web"}, "spec": spec})).await.unwrap();
+        format!("{collection}/web")
+    };
+    let labels = json!({"app": "web"});
+    let deployment = create("apps/v1", "Deployment", json!({"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod("web:1")}})).await;
+    site.kube.patch(&deployment, json!({"spec": {"replicas": 3}})).await;
+    site.kube.patch(&deployment, json!({"spec": {"template": {"spec": pod("web:2")}}})).await;
+    assert_eq!(
+        site.receiver.wait("slack", 2).await[1].json()["text"],
+        format!("{}/web is rolling out `web:2`", site.namespace)
+    );
+
+    let status = create("v1", "Pod", pod("web:1")).await + "/status";
+    for restarts in [4, 5] {
+        let container = json!({"name": "app", "image": "web:1", "imageID": "", "ready": false, "restartCount": restarts, "state": {"waiting": {"reason": "CrashLoopBackOff"}}});
+        site.kube.patch(&status, json!({"status": {"containerStatuses": [container]}})).await;
+    }
+    assert_eq!(site.receiver.wait("crash-looping-pod", 1).await[0].json()["restarts"], json!({"app": 4}));
+
+    let status = create(
+        "batch/v1",
+        "Job",
+        json!({"template": {"spec": {"restartPolicy": "Never", "containers": pod("a")["containers"]}}}),
+    )
+    .await
+        + "/status";
+    let conditions =
+        ["FailureTarget", "Failed"].map(|type_| json!({"type": type_, "status": "True", "message": "out of tries"}));
+    site.kube.patch(&status, json!({"status": {"startTime": "2026-01-01T00:00:00Z", "conditions": conditions}})).await;
+    assert_eq!(site.receiver.wait("failed-job", 1).await[0].json()["why"], "out of tries");
+    for name in ["rollout-to-slack", "crash-looping-pod", "failed-job"] {
+        assert!(site.settled(name, 1, 0).await["filterErrors"].is_null());
+    }
+}

@@ -1,0 +1,31 @@
+//! One test program, so that its tests share one control plane and one PostgreSQL.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod abuse;
+mod addresses;
+mod attempt_log;
+mod chart;
+mod commands;
+mod controller;
+mod dead_letters;
+mod deletion;
+mod delivery;
+mod examples;
+mod faults;
+mod filters;
+mod fuzz;
+mod intake;
+mod isolation;
+mod kinds;
+mod metrics;
+mod offline;
+mod postgres;
+mod replicas;
+mod schedules;
+mod store_contract;
+mod templates;
+mod transport;
+mod watch_rights;
+mod watched;

@@ -1,0 +1,134 @@
+//! `make test-release`: what users will really run. It builds three times, and the image needs root.
+
+mod support;
+
+use support::cluster::documents;
+use support::script::{command, feed};
+use support::*;
+
+/// Posts an event, sees it fail and become a FailedDelivery, and replays it.
+async fn main_job(site: &Site, api: &operator::Api) {
+    site.trigger("t", json!({"url": format!("http://localhost:{}/t", site.receiver.port)})).await;
+    site.receiver.answer_in_turn([Reply::status(400)]);
+    api.post("t", "{\"n\": 1}").await;
+    site.request("FailedDelivery", site::name_of(&site.dead_letters(1).await[0]), "replay", "1").await;
+    let request = site.receiver.wait("t", 2).await[1].exported();
+    script::checker("verify_standard", json!({"key": site.signing_key("t").await, "request": request})).await.ok();
+}
+
+async fn install_and_run(source: &[&str], folder: &std::path::Path) {
+    let mut install =
+        command("cargo", &[&["install", "--locked", "--root", folder.to_str().unwrap()], source].concat());
+    feed(install.current_dir(folder).env("CARGO_TARGET_DIR", format!("{}/install", env!("CARGO_TARGET_TMPDIR"))), "")
+        .await
+        .ok();
+    let binary = folder.join("bin/hookyard").to_str().unwrap().to_owned();
+    assert_eq!(
+        feed(command(&binary, &["crds"]).current_dir(folder), "").await.ok(),
+        run(BINARY, &["crds"], "").await.ok()
+    );
+    let site = Site::new().await;
+    let operator = Operator::spawn_binary(&binary, &site, &[], &[]).ready().await;
+    main_job(&site, &operator).await;
+}
+
+#[tokio::test]
+async fn the_packaged_crate_installs_and_works() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, package) = (folder.path().to_str().unwrap(), concat!("hookyard-", env!("CARGO_PKG_VERSION")));
+    run("cargo", &["package", "--locked", "--no-verify", "--allow-dirty", "--target-dir", path], "").await.ok();
+    run("tar", &["-xf", &format!("{path}/package/{package}.crate"), "-C", path], "").await.ok();
+    install_and_run(&["--path", package], folder.path()).await;
+}
+
+#[tokio::test]
+async fn the_git_repository_installs_and_works() {
+    install_and_run(&["--git", &format!("file://{ROOT}")], tempfile::tempdir().unwrap().path()).await;
+}
+
+/// A container's processes, which end with it.
+struct Container(tokio::process::Child);
+
+impl Drop for Container {
+    fn drop(&mut self) {
+        self.0.id().inspect(|id| unsafe {
+            libc::kill(-(*id as i32), libc::SIGKILL);
+        });
+    }
+}
+
+#[tokio::test]
+async fn the_image_runs_as_the_chart_would_start_it() {
+    let site = Site::new().await;
+    let folder = site.folder.path().to_str().unwrap();
+    let storage = site.file(
+        "storage.conf",
+        format!("[storage]\ndriver = \"vfs\"\ngraphroot = \"{folder}/images\"\nrunroot = \"{folder}/run\"\n"),
+    );
+    let tool = |program: &str, arguments: &[&str]| {
+        let mut tool = command(program, arguments);
+        // With no Docker to be found, buildah builds the image, and so has it.
+        tool.env("CONTAINERS_STORAGE_CONF", &storage)
+            .env("BUILDAH_ISOLATION", "chroot")
+            .env("DOCKER_HOST", format!("unix://{folder}/none"));
+        tool
+    };
+    feed(&mut tool("make", &["image", "IMAGE=hookyard:test"]), "").await.ok();
+    let config =
+        feed(&mut tool("buildah", &["inspect", "--type=image", "hookyard:test"]), "").await.json()["OCIv1"]["config"]
+            .take();
+    assert_eq!(config["User"], "65532:65532");
+    let container = feed(&mut tool("buildah", &["from", "--pull-never", "hookyard:test"]), "").await.ok();
+    let root = feed(&mut tool("buildah", &["mount", container.trim()]), "").await.ok();
+    hookyard::tls::roots_from_pem(
+        &std::fs::read(format!("{}/etc/ssl/certs/ca-certificates.crt", root.trim())).unwrap(),
+    )
+    .unwrap();
+
+    let values = json!({"watchNamespaces": site.watched, "egress": {"allow": ["127.0.0.0/8", "::1"]}});
+    let rendered = site
+        .cluster
+        .run(
+            "helm",
+            &format!("template {} charts/hookyard -n {} -f -", site.instance, site.namespace),
+            values.to_string(),
+        )
+        .await
+        .ok();
+    let mut deployment = documents(&rendered).into_iter().find(|object| object["kind"] == "Deployment").unwrap();
+    let arguments = deployment["spec"]["template"]["spec"]["containers"][0]["args"].take();
+
+    // What the kubelet would mount.
+    for name in ["data", "account"] {
+        std::fs::create_dir(format!("{folder}/{name}")).unwrap();
+    }
+    std::os::unix::fs::chown(format!("{folder}/data"), None, Some(65532)).unwrap();
+    run("chmod", &["g+w", &format!("{folder}/data")], "").await.ok();
+    site.file("account/token", &site.operator_token);
+    site.file("account/namespace", &site.namespace);
+    site.file("account/ca.crt", std::fs::read(site.cluster.authority()).unwrap());
+    let options = format!(
+        "run --volume={folder}/data:/data --volume={folder}/account:/var/run/secrets/kubernetes.io/serviceaccount:ro \
+         --env=KUBERNETES_SERVICE_HOST=127.0.0.1 --env=KUBERNETES_SERVICE_PORT={} --env=HOOKYARD_LISTEN=127.0.0.1:0 {} --",
+        site.cluster.port,
+        container.trim()
+    );
+    let line = options
+        .split_whitespace()
+        .chain([&config["Entrypoint"], &arguments].into_iter().flat_map(|list| list.as_array().unwrap()).map(text));
+    let log = std::fs::File::create(format!("{folder}/container.log")).unwrap();
+    let _running = Container(
+        tool("buildah", &Vec::from_iter(line))
+            .stdin(std::process::Stdio::null())
+            .stderr(log)
+            .process_group(0)
+            .spawn()
+            .unwrap(),
+    );
+    until!(site.logs().contains("ready"), "{}", site.logs());
+    main_job(&site, &operator::Api::new(&site, operator::url_in(&site.logs()).unwrap())).await;
+    assert_eq!(
+        std::os::unix::fs::MetadataExt::uid(&std::fs::metadata(format!("{folder}/data/hookyard.db")).unwrap()),
+        65532
+    );
+}
