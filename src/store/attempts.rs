@@ -5,11 +5,15 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::driver::params;
+use super::driver::{ints, params};
 use super::transaction::Transaction;
 use super::{Queue, QueueId, Result, Store};
 use crate::api::AttemptSummary;
 use crate::clock::micros;
+
+/// A typical record is just over half of a SQLite page, and would take a whole one. So there the records of one commit
+/// share rows of up to this size. PostgreSQL would cut such a row into chunks again.
+const PACK_BYTES: usize = 64 << 10;
 
 /// One attempt, with secrets already masked. This is also the HTTP API's form.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
@@ -70,13 +74,30 @@ impl AttemptRecord {
 }
 
 impl Transaction<'_> {
-    pub fn log(&mut self, records: Vec<(QueueId, Bytes)>) -> Result<()> {
+    pub fn log(&mut self, mut records: Vec<(QueueId, Bytes)>) -> Result<()> {
         let (now, limit) = (self.now, self.options.attempt_log_limit);
-        let mut rows = Vec::with_capacity(records.len());
-        for (queue, record) in records {
-            let state = &mut self.queue(queue)?.state;
-            state.log_top += 1;
-            rows.push(params![queue, state.log_top, now, record]);
+        let pack_bytes = if self.db.is_shared() { 0 } else { PACK_BYTES };
+        let mut rows = Vec::new();
+        records.sort_by_key(|(queue, _)| *queue);
+        for own in records.chunk_by(|a, b| a.0 == b.0) {
+            let mut rest = own;
+            while let [(queue, _), ..] = rest {
+                let mut bytes = 0;
+                let fitting = rest.iter().take_while(|(_, record)| {
+                    bytes += record.len();
+                    bytes <= pack_bytes
+                });
+                let (pack, after) = rest.split_at(fitting.count().max(1));
+                let state = &mut self.queue(*queue)?.state;
+                state.log_top += pack.len() as i64;
+                rows.push(params![
+                    *queue,
+                    state.log_top,
+                    now,
+                    Vec::from_iter(pack.iter().map(|(_, record)| &record[..])).join(&b'\n')
+                ]);
+                rest = after;
+            }
         }
         self.db.insert("INSERT INTO attempts VALUES ROWS", rows)?;
         for Queue { id, state, .. } in
@@ -95,12 +116,23 @@ impl Transaction<'_> {
 impl Store {
     /// Up to `limit` attempts whose ids are below `before`, newest first.
     pub async fn attempts(&self, queue: QueueId, before: i64, limit: i64) -> Result<Vec<AttemptRecord>> {
-        let age = micros(self.options.attempt_log_age);
+        let (age, kept) = (micros(self.options.attempt_log_age), self.options.attempt_log_limit);
         self.read(move |driver| {
             let oldest = driver.now()? - age;
-            let sql = "SELECT number, record FROM attempts WHERE queue = $1 AND number < $2 AND at > $3 ORDER BY number DESC LIMIT $4";
-            let rows = driver.query(sql, params![queue, before, oldest, limit])?;
-            rows.iter().map(|row| Ok(AttemptRecord { id: Some(row.int(0)), ..row.json(1)? })).collect()
+            let top = ints(driver.query("SELECT max(number) FROM attempts WHERE queue = $1", params![queue])?).pop().unwrap_or(0);
+            let last = top.min(before.saturating_sub(1)).max(0);
+            let wanted = (last - limit).max(top - kept) + 1..=last;
+            // The row that holds the last one wanted is the first that is numbered no lower.
+            let sql = "SELECT number, record FROM attempts WHERE queue = $1 AND number >= $2 AND at > $4
+                       AND number <= (SELECT min(number) FROM attempts WHERE queue = $1 AND number >= $3) ORDER BY number DESC";
+            let mut records = Vec::new();
+            for row in driver.query(sql, params![queue, *wanted.start(), last, oldest])? {
+                let pack = row.blob(1);
+                for (id, line) in (0..=row.int(0)).rev().zip(pack.rsplit(|byte| *byte == b'\n')).filter(|(id, _)| wanted.contains(id)) {
+                    records.push(AttemptRecord { id: Some(id), ..serde_json::from_slice(line)? });
+                }
+            }
+            Ok(records)
         })
         .await
     }

@@ -69,7 +69,7 @@ async fn the_api_server_and_check_agree_on_what_is_refused() {
     let accepted = [
         json!({"url": url(2048), "headers": headers(10), "timeout": "2m"}),
         json!({"headers": {long(256): long(8192), "Content-Type": "Application/Vnd.API+JSON; charset=utf-8"}, "timeout": "1.5s"}),
-        json!({"retry": null, "headers": null, "timeout": null, "signing": {"disabled": null}, "schedules": null}),
+        json!({"retry": null, "headers": null, "timeout": null, "signing": {"disabled": null}, "schedules": null, "eventTypes": ["a"]}),
         json!({"retry": {"backoff": {"factor": 1.5, "max": "1d12h"}}, "delivery": {"ratePerSecond": 0.5}}),
     ];
     for manifest in accepted.map(|spec| site.manifest(&long(63), spec)) {

@@ -288,9 +288,11 @@ async fn a_letter_keeps_its_event_and_the_counters_add_up(kind: StoreKind) {
 
 async fn old_attempts_expire(kind: StoreKind) {
     let mut fixture = Fixture::new(kind).await;
-    fixture.add([event("1", None), event("2", None)]).await;
-    let claims = fixture.claim(2).await;
-    fixture.settle_all(claims, Outcome::Delivered).await;
+    for id in ["1", "2"] {
+        fixture.add([event(id, None)]).await;
+        let claims = fixture.claim(1).await;
+        fixture.settle_all(claims, Outcome::Delivered).await;
+    }
     sql(&fixture.address, "UPDATE attempts SET at = at - 3600000001 WHERE number = 1").await;
     assert_eq!(fixture.store.attempts(fixture.queue, i64::MAX, 9).await.unwrap().len(), 1);
     fixture.store.expire_attempts(&fixture.store.queue(fixture.queue).await.unwrap()).await.unwrap();

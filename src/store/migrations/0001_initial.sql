@@ -39,6 +39,7 @@ CREATE TABLE seen (
     at INTEGER NOT NULL
 );
 
+-- `record` holds one or more attempts as lines of JSON, and `number` is that of the last.
 CREATE TABLE attempts (
     queue INTEGER NOT NULL,
     number INTEGER NOT NULL,
