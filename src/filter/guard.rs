@@ -20,14 +20,19 @@ const METHODS: &[&str] = &[
 const MACROS: &[&str] = &["has", "all", "exists", "exists_one", "map", "filter"];
 const TYPES: &[&str] = &["int", "uint", "double", "string", "bytes", "bool", "list", "map", "null_type", "type"];
 
-pub fn guard(expression: &mut IdedExpr, source: &str) -> Result<(), String> {
-    Guard { source, bound: Vec::new() }.walk(expression, 0).map(drop)
+const MAX_PATTERNS: usize = 32;
+
+/// Returns the patterns that the filter spells out.
+pub fn guard(expression: &mut IdedExpr, source: &str) -> Result<Vec<pattern::Pattern>, String> {
+    let mut guard = Guard { source, bound: Vec::new(), patterns: Vec::new() };
+    guard.walk(expression, 0).map(|_| guard.patterns)
 }
 
 struct Guard<'a> {
     source: &'a str,
     /// The variables of the macros around the node.
     bound: Vec<String>,
+    patterns: Vec<pattern::Pattern>,
 }
 
 impl Guard<'_> {
@@ -129,8 +134,12 @@ impl Guard<'_> {
         }
         count += self.weighed(operands, depth)?;
 
-        if let Some(text) = &literal_pattern {
-            pattern::cached(text).map_err(|cause| format!("{}{cause}", self.locate("matches")))?;
+        if let (Some(text), Some(argument)) = (&literal_pattern, call.args.last_mut()) {
+            if self.patterns.len() == MAX_PATTERNS {
+                return Err(format!("the filter has more than {MAX_PATTERNS} patterns"));
+            }
+            argument.expr = Expr::Literal(LiteralValue::Int((self.patterns.len() as i64).into()));
+            self.patterns.push(pattern::compile(text).map_err(|cause| format!("{}{cause}", self.locate("matches")))?);
         }
         let replacement =
             if literal_pattern.is_some() { Some(meter::MATCHES_LITERAL) } else { meter::replacement(name) };

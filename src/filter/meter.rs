@@ -3,7 +3,7 @@
 //! Most operations take time in proportion to their operands, so weighing those is enough. The few that can take more
 //! are replaced, as is arithmetic, which here mixes integers and doubles.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::sync::{Arc, LazyLock};
 
 use cel::common::ast::operators;
@@ -14,7 +14,7 @@ use cel::common::types::{
 use cel::common::value::{CowVal, Val};
 use cel::{Env, ExecutionError};
 
-use super::pattern;
+use super::pattern::{self, Pattern};
 
 pub const MAX_STEPS: usize = 500_000;
 const BYTES_PER_STEP: usize = 32;
@@ -27,8 +27,8 @@ pub const MATCHES_LITERAL: &str = "@matchesLiteral";
 const REPLACED: &[(&str, &str, &[usize], Function)] = &[
     ("", WEIGH, &[1], weigh_first),
     ("", LOOP, &[2], pay_for_loop),
-    ("", MATCHES_LITERAL, &[2], |args| matches(&args, true)),
-    ("matches", "@matches", &[2], |args| matches(&args, false)),
+    ("", MATCHES_LITERAL, &[2], matches_literal),
+    ("matches", "@matches", &[2], matches),
     ("replace", "@replace", &[3, 4], replace),
     ("join", "@join", &[1, 2], join),
     ("split", "@split", &[2, 3], split),
@@ -42,6 +42,8 @@ const REPLACED: &[(&str, &str, &[usize], Function)] = &[
 
 thread_local! {
     static STEPS: Cell<usize> = const { Cell::new(0) };
+    /// Those of the filter in hand.
+    static PATTERNS: RefCell<Arc<[Pattern]>> = RefCell::default();
 }
 
 pub fn environment() -> Arc<Env> {
@@ -64,8 +66,9 @@ pub fn replacement(function: &str) -> Option<&'static str> {
 }
 
 /// Runs one evaluation. Past the limit it fails, even if `||` has swallowed the error on the way.
-pub fn metered(evaluate: impl FnOnce() -> Result<bool, String>) -> Result<bool, String> {
+pub fn metered(patterns: &Arc<[Pattern]>, evaluate: impl FnOnce() -> Result<bool, String>) -> Result<bool, String> {
     STEPS.set(0);
+    PATTERNS.set(patterns.clone());
     let verdict = evaluate();
     if STEPS.get() > MAX_STEPS {
         Err(format!("the filter takes more than {MAX_STEPS} steps on this event"))
@@ -127,13 +130,25 @@ fn limit(args: &[CowVal], at: usize, function: &str) -> Result<usize, ExecutionE
     Ok(integer(args, at, function)?.and_then(|count| usize::try_from(count).ok()).unwrap_or(usize::MAX))
 }
 
-fn matches<'b, 'v>(args: &[CowVal], literal: bool) -> Answer<'b, 'v> {
-    let (subject, source) = (text(args, 0, "matches")?, text(args, 1, "matches")?);
-    let compiled =
-        if literal { pattern::cached(source) } else { pay(MAX_STEPS / 20).map(|()| pattern::compile(source))? };
-    let compiled = compiled.map_err(|cause| ExecutionError::function_error("matches", cause))?;
-    pay(subject.len().saturating_mul(compiled.positions) / 16)?;
-    Ok(CowVal::owned(CelBool::from(compiled.regex.is_match(subject))))
+fn search<'b, 'v>(args: &[CowVal], pattern: &Pattern) -> Answer<'b, 'v> {
+    let subject = text(args, 0, "matches")?;
+    pay(subject.len().saturating_mul(pattern.positions) / 16)?;
+    Ok(CowVal::owned(CelBool::from(pattern.regex.is_match(subject))))
+}
+
+fn matches_literal<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Answer<'b, 'v> {
+    let index = limit(&args, 1, "matches")?;
+    PATTERNS.with_borrow(|patterns| search(&args, patterns.get(index).ok_or_else(|| misuse("matches", &args))?))
+}
+
+/// A pattern that is computed is compiled for each use.
+fn matches<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Answer<'b, 'v> {
+    pay(MAX_STEPS / 20)?;
+    search(
+        &args,
+        &pattern::compile(text(&args, 1, "matches")?)
+            .map_err(|cause| ExecutionError::function_error("matches", cause))?,
+    )
 }
 
 fn replace<'b, 'v>(args: Vec<CowVal<'b, 'v>>) -> Answer<'b, 'v> {

@@ -9,6 +9,7 @@ mod pattern;
 mod variables;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 
 use cel::common::types::CelBool;
 use cel::{Context, ExecutionError, IdedExpr, Value};
@@ -21,6 +22,8 @@ pub const MAX_DEPTH: usize = 64;
 #[derive(Debug)]
 pub struct Filter {
     expression: IdedExpr,
+    /// The patterns that are written in it, compiled. The expression refers to them by index.
+    patterns: Arc<[pattern::Pattern]>,
 }
 
 impl Filter {
@@ -37,8 +40,8 @@ impl Filter {
                 }
                 None => "the filter cannot be parsed".to_owned(),
             })?;
-            guard::guard(&mut expression, source)?;
-            Ok(Self { expression })
+            let patterns = guard::guard(&mut expression, source)?.into();
+            Ok(Self { expression, patterns })
         })?
     }
 
@@ -51,7 +54,7 @@ impl Filter {
             let verdict = value.downcast_ref::<CelBool>().map(|flag| *flag.inner());
             verdict.ok_or_else(|| format!("the filter gave a {}, not true or false", value.get_type().name()))
         };
-        meter::metered(|| {
+        meter::metered(&self.patterns, || {
             catch_unwind(AssertUnwindSafe(evaluate)).unwrap_or_else(|_| Err("a value is out of range".to_owned()))
         })
     }

@@ -12,19 +12,41 @@ use crate::event::json::{Kind, Node};
 
 pub const NAMES: [&str; 5] = ["data", "event", "object", "oldObject", "operation"];
 
+/// An object with more fields than this is converted whole, so that finding a field never takes long.
+const MAX_LAZY_FIELDS: usize = 64;
+
+type Converted = OnceLock<Box<dyn Val>>;
+
 pub struct Variables<'a> {
     event: &'a Event,
-    data: OnceLock<Box<dyn Val>>,
-    attributes: OnceLock<Box<dyn Val>>,
+    /// The data, and a place for each of its fields. Most filters read a few, and converting is their main cost.
+    tree: OnceLock<(Node<'a>, Vec<Converted>)>,
+    data: Converted,
+    attributes: Converted,
 }
 
 impl<'a> Variables<'a> {
     pub fn new(event: &'a Event) -> Self {
-        Self { event, data: OnceLock::new(), attributes: OnceLock::new() }
+        Self { event, tree: OnceLock::new(), data: OnceLock::new(), attributes: OnceLock::new() }
     }
 
-    fn data(&self) -> &(dyn Val + 'static) {
-        self.data.get_or_init(|| convert(&self.event.tree())).as_ref()
+    fn tree(&self) -> &(Node<'a>, Vec<Converted>) {
+        self.tree.get_or_init(|| {
+            let tree = self.event.tree();
+            let fields = if let Kind::Object(fields) = &tree.kind { fields.len() } else { 0 };
+            (
+                tree,
+                std::iter::repeat_with(OnceLock::new)
+                    .take(if fields <= MAX_LAZY_FIELDS { fields } else { 0 })
+                    .collect(),
+            )
+        })
+    }
+
+    fn field(&self, name: &str) -> Option<&(dyn Val + 'static)> {
+        let (Node { kind: Kind::Object(fields), .. }, converted) = self.tree() else { return None };
+        let (place, (_, node)) = converted.iter().zip(fields).rev().find(|(_, (key, _))| key == name)?;
+        Some(place.get_or_init(|| convert(node)).as_ref())
     }
 
     fn attributes(&self) -> Box<dyn Val> {
@@ -40,14 +62,13 @@ impl<'a> Variables<'a> {
 impl VariableResolver for Variables<'_> {
     fn resolve<'b>(&'b self, variable: &str) -> Option<CowVal<'b, 'b>> {
         let value: &dyn Val = match variable {
-            "data" => self.data(),
+            "data" => self.data.get_or_init(|| convert(&self.tree().0)).as_ref(),
             "event" => self.attributes.get_or_init(|| self.attributes()).as_ref(),
             "object" | "oldObject" | "operation" => {
-                let fields = self.event.is_watched().then(|| self.data().downcast_ref::<CelMap>()).flatten();
-                let found = fields.and_then(|fields| fields.inner().get(&CelMapKey::from(variable.to_owned())));
-                found.map_or(&CelNull, AsRef::as_ref)
+                self.event.is_watched().then(|| self.field(variable)).flatten().unwrap_or(&CelNull)
             }
-            _ => return None,
+            // For `data.a.b`, CEL asks for that whole name, then for `data.a`, and only then for `data`.
+            _ => self.field(variable.strip_prefix("data.").filter(|name| !name.contains('.'))?)?,
         };
         Some(CowVal::Borrowed(value))
     }

@@ -30,6 +30,8 @@ fn what_people_write_is_true() {
         "timestamp(data.t) + duration('1h') > timestamp('2027-03-01T09:30:00Z') && timestamp(data.t).getHours() == 9",
         "event.type == 'a.b' && event.source == 'src' && event.tenant == 'x' && !has(event.subject) && object == null",
         "data.missing == 1 || true",
+        r"'a-1 é'.matches(r'^[\w-]{1,63}\s\W$') && 'a b'.matches(r'a\b') && !'é'.matches(r'\w') && 'a\\w'.matches(r'a\\w')",
+        "[{'n': 1}].all(data, data.n == 1) && data.n == data['n']",
     ];
     for filter in filters {
         assert_eq!(evaluate(filter, "a.b", data), Ok(true), "{filter}");
@@ -55,6 +57,8 @@ fn mistakes_are_found_before_any_event() {
         ("startsWith(data.s, 'a')".to_owned(), "is a method"),
         ("[1].all(x, true) && x > 1".to_owned(), "unknown variable \"x\""),
         ("data.s.matches('(')".to_owned(), "bad pattern"),
+        ("data.s.matches('a') || ".repeat(33) + "true", "more than 32 patterns"),
+        (r"data.s.matches('\\pL{99}')".to_owned(), "size limit"),
         ("data.a ==".to_owned(), "line 1"),
         ("1 + ".repeat(1400) + "1", "over 4096 characters"),
         ("1+".repeat(2000) + "1", ""),
