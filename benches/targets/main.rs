@@ -11,7 +11,7 @@ use support::*;
 use wire::{CONNECTIONS, Load, Sink, clock};
 
 const RUNS: usize = 3;
-const FLOOD: usize = 50_000;
+const FLOOD: usize = 100_000;
 const TEMPLATE: &str = r#"{"sent": {{.sent}}, "text": "Order {{.id}} by {{.user.name}}", "type": {{eventType}}, "items": {{.items}}, "note": {{.note}}}"#;
 
 #[tokio::main(flavor = "current_thread")]

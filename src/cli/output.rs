@@ -56,12 +56,15 @@ pub fn table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = 
 }
 
 /// A first line, headers and a body, as HTTP writes them.
-pub fn message<N: std::fmt::Display>(
+pub fn message(
     first: &str,
-    headers: impl IntoIterator<Item = (N, String)>,
+    headers: impl IntoIterator<Item = (impl std::fmt::Display, impl AsRef<[u8]>)>,
     body: &str,
 ) -> String {
-    let headers: String = headers.into_iter().map(|(name, value)| format!("{name}: {value}\n")).collect();
+    let headers: String = headers
+        .into_iter()
+        .map(|(name, value)| format!("{name}: {}\n", String::from_utf8_lossy(value.as_ref())))
+        .collect();
     format!("{first}\n{headers}\n{body}{}", if body.is_empty() || body.ends_with('\n') { "" } else { "\n" })
 }
 

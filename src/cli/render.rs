@@ -166,7 +166,20 @@ fn render(trigger: &Trigger, event: &Event, secrets: &[String]) -> anyhow::Resul
         reason: None,
         method: Some(request.method.to_string()),
         url: Some(request.url.to_string()),
-        headers: Some(request.headers.iter().map(|(name, value)| (name.to_string(), text(value.as_bytes()))).collect()),
+        headers: Some(
+            request.headers.iter().map(|(name, value)| (spelling(template, name), text(value.as_bytes()))).collect(),
+        ),
         body: Some(text(&request.body)),
     })
+}
+
+/// A header's name as the trigger writes it, or else as the docs do.
+fn spelling(template: &RequestTemplate, name: &http::HeaderName) -> String {
+    let own = template.headers.iter().find(|(own, ..)| own == name);
+    match (own.and_then(|(_, field, _)| field.strip_prefix("spec.headers[")?.strip_suffix(']')), name.as_str()) {
+        (Some(written), _) => written.to_owned(),
+        (_, "x-request-id") => "X-Request-ID".to_owned(),
+        (_, lower) if lower.starts_with("webhook-") || lower == "traceparent" => lower.to_owned(),
+        (_, lower) => lower.split_inclusive('-').map(|word| word[..1].to_ascii_uppercase() + &word[1..]).collect(),
+    }
 }

@@ -122,7 +122,7 @@ impl Masker<'_> {
                 }
                 _ => self.hide(bytes, bytes.len() < value.len()),
             };
-            Some((name.clone(), logged))
+            Some((name.clone(), logged.into()))
         });
         LoggedResponse {
             headers: headers.collect(),

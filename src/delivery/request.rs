@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http::Method;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use url::Url;
@@ -28,6 +28,8 @@ pub struct Request {
     pub logged: LoggedRequest,
     /// What went into this request that is secret or derived from a secret.
     pub secret_values: Vec<Vec<u8>>,
+    /// The headers' values are cut from this, which saves an allocation for each.
+    pub values: BytesMut,
 }
 
 /// What is the same for all of a trigger's requests.
@@ -105,8 +107,15 @@ impl Blueprint<'_> {
         let mut secret_values = rendered.secret_values;
         secret_values.extend(written_url.secret_values);
         let headers = HeaderMap::with_capacity(logged.headers.capacity());
-        let mut request =
-            Request { method: template.method.clone(), url, headers, body: body.clone(), logged, secret_values };
+        let mut request = Request {
+            method: template.method.clone(),
+            url,
+            headers,
+            body: body.clone(),
+            logged,
+            secret_values,
+            values: BytesMut::with_capacity(512),
+        };
 
         request.add_fixed_headers(trigger, credentials, attempt, has_body);
         for (name, field, template) in &template.headers {
@@ -121,7 +130,7 @@ impl Blueprint<'_> {
             {
                 request.add_secret(name.clone(), &value.bytes);
             } else {
-                request.add(name.clone(), &value.bytes, Some(hide_ranges(&value.bytes, &value.secret_ranges)));
+                request.add(name.clone(), &value.bytes, Some(hide_ranges(&value.bytes, &value.secret_ranges).into()));
                 request.secret_values.extend(value.secret_values);
             }
         }
@@ -137,12 +146,14 @@ impl Blueprint<'_> {
 
 impl Request {
     /// Adds a header, unless it is set already. `masked` is what the log shows, if not the value itself.
-    fn add(&mut self, name: HeaderName, value: &[u8], masked: Option<String>) {
+    fn add(&mut self, name: HeaderName, value: &[u8], masked: Option<Bytes>) {
+        self.values.extend_from_slice(value.trim_ascii());
+        let value = self.values.split().freeze();
         if let (header::Entry::Vacant(slot), Ok(sent)) =
-            (self.headers.entry(&name), HeaderValue::from_bytes(value.trim_ascii()))
+            (self.headers.entry(&name), HeaderValue::from_maybe_shared(value.clone()))
         {
             slot.insert(sent);
-            self.logged.headers.push((name, masked.unwrap_or_else(|| hide_ranges(value, &[]))));
+            self.logged.headers.push((name, masked.unwrap_or(value)));
         }
     }
 
@@ -154,7 +165,7 @@ impl Request {
     }
 
     fn add_secret(&mut self, name: HeaderName, value: &[u8]) {
-        self.add(name, value, Some(MASK.to_owned()));
+        self.add(name, value, Some(MASK.into()));
         self.secret_values.push(value.to_vec());
     }
 

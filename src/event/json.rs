@@ -21,6 +21,16 @@ pub fn check_syntax(bytes: &[u8]) -> Result<(), String> {
 }
 
 pub fn check_depth(text: &str) -> Result<(), String> {
+    // Counting is much quicker than scanning, and most events have too few brackets to nest that deep.
+    if text
+        .as_bytes()
+        .chunks(255)
+        .map(|chunk| usize::from(chunk.iter().map(|byte| u8::from(byte | 0x20 == b'{')).sum::<u8>()))
+        .sum::<usize>()
+        <= MAX_DEPTH
+    {
+        return Ok(());
+    }
     let mut cursor = Cursor { text, at: 0 };
     let mut depth = 0_usize;
     while let Some(byte) = cursor.peek() {
@@ -65,9 +75,8 @@ impl<'a> Node<'a> {
         Self { raw: "", kind: Kind::String(text) }
     }
 
-    /// The tree of `text`, if it is JSON.
+    /// The tree of `text`, which has been validated. Of anything else it gives nothing or nonsense, and does no harm.
     pub fn parse(text: &'a str) -> Option<Self> {
-        check_syntax(text.as_bytes()).ok()?;
         Cursor { text, at: 0 }.value(0)
     }
 
@@ -100,29 +109,32 @@ impl<'a> Cursor<'a> {
         self.peek()
     }
 
-    /// Moves past the string that starts here.
-    fn skip_string(&mut self) {
+    /// Moves past the string that starts here. Returns whether it has an escape, or `None` if it has no end.
+    fn skip_string(&mut self) -> Option<bool> {
+        let (bytes, mut escaped) = (self.text.as_bytes(), false);
         self.at += 1;
-        while let Some(quote) = self.text[self.at..].find('"') {
-            let backslashes =
-                self.text[self.at..self.at + quote].bytes().rev().take_while(|byte| *byte == b'\\').count();
-            self.at += quote + 1;
-            if backslashes % 2 == 0 {
-                return;
+        while let Some(found) =
+            bytes.get(self.at..).and_then(|rest| rest.iter().position(|byte| matches!(byte, b'"' | b'\\')))
+        {
+            self.at += found + 1;
+            if bytes[self.at - 1] == b'"' {
+                return Some(escaped);
             }
+            (self.at, escaped) = (self.at + 1, true);
         }
-        self.at = self.text.len();
+        self.at = bytes.len();
+        None
     }
 
     fn string(&mut self) -> Option<Cow<'a, str>> {
         let start = self.at;
-        self.skip_string();
-        let inner = self.text.get(start + 1..self.at - 1)?;
-        if !inner.contains('\\') {
-            return Some(Cow::Borrowed(inner));
+        let escaped = self.skip_string()?;
+        let quoted = self.text.get(start..self.at).filter(|quoted| quoted.starts_with('"'))?;
+        if !escaped {
+            return Some(Cow::Borrowed(&quoted[1..quoted.len() - 1]));
         }
         // Read as bytes, half of a surrogate pair is no error.
-        let mut parser = serde_json::Deserializer::from_str(&self.text[start..self.at]);
+        let mut parser = serde_json::Deserializer::from_str(quoted);
         serde::Deserializer::deserialize_bytes(&mut parser, LossyString).ok().map(Cow::Owned)
     }
 
@@ -138,6 +150,7 @@ impl<'a> Cursor<'a> {
                 match first {
                     b'n' => Kind::Null,
                     b't' | b'f' => Kind::Bool(first == b't'),
+                    _ if self.at == start => return None,
                     _ => Kind::Number,
                 }
             }
@@ -180,6 +193,13 @@ mod tests {
         assert_eq!(tree.field("b").unwrap().raw, "1.10");
         assert_eq!(tree.field("a").unwrap().raw, r#"[ 1e400, "x\\" ]"#);
         assert!(matches!(&tree.field("c\n").unwrap().kind, Kind::String(text) if text.starts_with("😀\u{FFFD}")));
+    }
+
+    #[test]
+    fn text_that_is_not_json_does_no_harm() {
+        for text in ["", "[}", "{é\"}", "\"\\", "[é]", "{\"a\"", "[1,"] {
+            assert!(Node::parse(text).is_none(), "{text}");
+        }
     }
 
     #[test]

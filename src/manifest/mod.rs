@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::api::{self, WebhookTrigger};
 use crate::template::Secrets;
-use crate::trigger::{RESERVED_HEADERS, Reason, Trigger};
+use crate::trigger::{RESERVED_HEADERS, Reason, RequestTemplate, Trigger};
 
 /// The documents of a YAML or JSON file that are meant to be triggers, those in lists included.
 pub fn triggers_in(bytes: &[u8]) -> Result<Vec<Value>, String> {
@@ -98,8 +98,18 @@ pub fn judge(document: &Value) -> Verdict {
             .filter(|message| !said(message, &errors))
             .collect();
         errors.extend(more);
+        let failure = trigger.request.as_ref().and_then(|request| request.body_failure(&stand_ins(request)));
+        warnings.extend(failure.map(|cause| format!("spec.payloadTemplate: for an event with no data, {cause}")));
     }
     Verdict { trigger: trigger.filter(|_| errors.is_empty()), errors, warnings }
+}
+
+fn stand_ins(request: &RequestTemplate) -> Secrets {
+    request
+        .templates()
+        .flat_map(|(_, template)| &template.uses().secret_keys)
+        .map(|key| (key.clone(), "1234".into()))
+        .collect()
 }
 
 /// What is wrong with the use of secrets, whatever the Secrets hold.
@@ -123,10 +133,9 @@ fn secret_problems(trigger: &Trigger) -> Vec<String> {
                 }));
         }
     }
-    let stand_ins: Secrets = request.url.uses().secret_keys.iter().map(|key| (key.clone(), "x".into())).collect();
     problems.extend(
         request
-            .destination(&stand_ins)
+            .destination(&stand_ins(request))
             .err()
             .filter(|problem| problem.reason == Reason::InvalidTemplate)
             .map(|problem| problem.message),

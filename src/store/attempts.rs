@@ -36,7 +36,7 @@ pub struct LoggedRequest {
     pub method: String,
     pub url: String,
     #[serde(with = "pairs")]
-    pub headers: Vec<(http::HeaderName, String)>,
+    pub headers: Vec<(http::HeaderName, Bytes)>,
     pub body: String,
     pub body_truncated: bool,
 }
@@ -45,23 +45,26 @@ pub struct LoggedRequest {
 #[serde(rename_all = "camelCase")]
 pub struct LoggedResponse {
     #[serde(with = "pairs")]
-    pub headers: Vec<(http::HeaderName, String)>,
+    pub headers: Vec<(http::HeaderName, Bytes)>,
     pub body: String,
     pub body_truncated: bool,
 }
 
 /// Headers as a JSON object.
 mod pairs {
+    use bytes::Bytes;
     use http::HeaderName;
     use serde::{Deserialize, Deserializer, Serializer};
 
-    pub fn serialize<S: Serializer>(pairs: &[(HeaderName, String)], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(pairs.iter().map(|(name, value)| (name.as_str(), value)))
+    pub fn serialize<S: Serializer>(pairs: &[(HeaderName, Bytes)], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(pairs.iter().map(|(name, value)| (name.as_str(), String::from_utf8_lossy(value))))
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<(HeaderName, String)>, D::Error> {
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<(HeaderName, Bytes)>, D::Error> {
         let map = super::BTreeMap::<String, String>::deserialize(deserializer)?;
-        map.into_iter().map(|(name, value)| Ok((name.parse().map_err(serde::de::Error::custom)?, value))).collect()
+        map.into_iter()
+            .map(|(name, value)| Ok((name.parse().map_err(serde::de::Error::custom)?, value.into())))
+            .collect()
     }
 }
 

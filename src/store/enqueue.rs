@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::driver::{Driver, ints, params};
 use super::rows::{NewRow, subject_key};
+use super::seen::Recent;
 use super::transaction::Transaction;
 use super::{Checkpoints, EventKey, Progress, QueueId, Result, Store, StoreError, Term};
 use crate::event::Event;
@@ -71,6 +72,13 @@ impl Batch {
     }
 }
 
+/// What the writer keeps from one group to the next. After a failed write it starts afresh.
+#[derive(Default)]
+pub struct Caches {
+    pub usage: Usage,
+    recent: Recent,
+}
+
 /// Each namespace's bytes as last summed, plus what this process has added since. Summing for every post would cost
 /// as many rows as the namespace has triggers. Other replicas' additions show up within a second.
 #[derive(Default)]
@@ -94,9 +102,13 @@ struct Plan {
 
 impl Transaction<'_> {
     /// Returns an answer for each batch. The outer error fails them all.
-    pub fn enqueue(&mut self, batches: &[&Batch], usage: &mut Usage) -> Result<Vec<Result<Accepted>>> {
+    pub fn enqueue(
+        &mut self,
+        batches: &[&Batch],
+        Caches { usage, recent }: &mut Caches,
+    ) -> Result<Vec<Result<Accepted>>> {
         let keys = batches.iter().flat_map(|batch| &batch.events).filter_map(|event| event.key);
-        let mut plan = Plan { seen: self.seen(keys)?, ..Plan::default() };
+        let mut plan = Plan { seen: self.seen(keys, recent)?, ..Plan::default() };
         let views = self.view_versions(batches)?;
         let mut answers = Vec::with_capacity(batches.len());
         for batch in batches {
@@ -110,7 +122,7 @@ impl Transaction<'_> {
             }
             answers.push(answer);
         }
-        self.remember(plan.new_keys)?;
+        self.remember(plan.new_keys, recent)?;
         self.add_rows(plan.rows)?;
         Ok(answers)
     }

@@ -87,6 +87,7 @@ pub fn sqlite_to_postgres(from: &Path, to: PostgresAddress, mut report: impl FnM
     let (last_id, _) = meta(source, "ids")?.unwrap_or_default();
     let cluster = meta(source, "cluster")?;
     atomically(target, |target| {
+        super::seen::copy_log(source, target)?;
         target.execute("SELECT setval('ids', $1)", params![last_id + 1])?;
         cluster.map_or(Ok(()), |(_, cluster)| set_meta(target, "cluster", 0, &cluster))?;
         set_meta(target, MARK, 1, &id)

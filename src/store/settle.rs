@@ -62,20 +62,20 @@ impl Settlement {
 }
 
 impl Transaction<'_> {
-    /// Settling twice, or settling a claim that has passed to another replica, changes nothing.
+    /// Settling twice, or settling a claim that has passed to another replica, changes nothing but the pause.
     pub fn settle(&mut self, settlements: &[Settlement], owner: u32, with_log: bool) -> Result<()> {
         let mut finished = BTreeMap::<QueueId, Vec<OldRow>>::new();
         let mut records = Vec::new();
         for settlement in settlements {
             let claim = &settlement.claim;
             let Some(queue) = self.queues.get_mut(&claim.queue) else { continue };
+            if let Some(pause) = settlement.pause {
+                queue.state.paused_until = queue.state.paused_until.max(self.now + micros(pause));
+            }
             let Some(index) = queue.claims.iter().position(|open| open.row == claim.row && open.owner == owner) else {
                 continue;
             };
             queue.claims.swap_remove(index);
-            if let Some(pause) = settlement.pause {
-                queue.state.paused_until = queue.state.paused_until.max(self.now + micros(pause));
-            }
             if let Some((summary, record)) = &settlement.attempt {
                 // An event that cannot be rendered says nothing about the destination.
                 if !matches!(settlement.outcome, Outcome::GiveUp(FailureReason::RenderFailed, _)) {

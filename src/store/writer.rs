@@ -10,7 +10,7 @@ use tokio::sync::{Notify, oneshot};
 
 use super::claim::Holdings;
 use super::driver::{Driver, ints, params};
-use super::enqueue::Usage;
+use super::enqueue::Caches;
 use super::queue::NEVER;
 use super::transaction::Transaction;
 use super::{Accepted, Batch, Claim, Options, Pace, QueueId, Result, Settlement, StoreError, schema};
@@ -19,6 +19,11 @@ const TICK: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// After an outage, other replicas get this long to write their outcomes before their claims count as run out.
 const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
+/// After a group of this many posts and outcomes the store counts as busy, and lets the next one fill.
+const BUSY_GROUP: usize = 8;
+const FULL_GROUP: usize = 56;
+const LINGER: Duration = Duration::from_micros(250);
+const MAX_LINGERS: usize = 8;
 const GROUP_MESSAGES: usize = 4096;
 const GROUP_BYTES: usize = 8 << 20;
 
@@ -40,13 +45,14 @@ pub struct Writer {
     news: Arc<Notify>,
     served: HashMap<QueueId, Pace>,
     holdings: Holdings,
-    usage: Usage,
+    caches: Caches,
     timers: Timers,
     /// Queues that may have something to claim.
     to_look_at: BTreeSet<QueueId>,
     unwritten: Vec<Settlement>,
     jobs: VecDeque<Job>,
     winding_down: bool,
+    last_group: usize,
     /// When the last write failed, unless one has succeeded since.
     failed_at: Option<Instant>,
     healthy_since: Instant,
@@ -67,12 +73,13 @@ impl Writer {
             news,
             served: HashMap::new(),
             holdings: Holdings::new(),
-            usage: Usage::default(),
+            caches: Caches::default(),
             timers: Timers::default(),
             to_look_at: BTreeSet::new(),
             unwritten: Vec::new(),
             jobs: VecDeque::new(),
             winding_down: false,
+            last_group: 0,
             failed_at: None,
             healthy_since: Instant::now(),
             complaints: crate::logging::Throttle::default(),
@@ -89,7 +96,8 @@ impl Writer {
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => return,
             };
-            let posts = self.gather(first.into_iter().chain(messages.try_iter()));
+            let posts = self.gather(first.into_iter().chain(arrivals(messages, self.last_group >= BUSY_GROUP)));
+            self.last_group = posts.len() + self.unwritten.len();
             let now = Instant::now();
             if now >= next_tick {
                 self.tick();
@@ -154,7 +162,7 @@ impl Writer {
     /// Sends a sign of life, and looks for work that another replica has left behind.
     fn tick(&mut self) {
         self.hand_out(Vec::new());
-        self.usage.forget_old();
+        self.caches.usage.forget_old();
         if self.driver.is_shared() {
             let sql = "SELECT id FROM queues WHERE wake_at <= $1";
             match self.driver.now().and_then(|now| self.driver.query(sql, params![now])) {
@@ -191,7 +199,7 @@ impl Writer {
     }
 
     fn write_group(&mut self, batches: &[&Batch], with_log: bool) -> Result<Vec<Result<Accepted>>> {
-        let (settlements, mut usage) = (std::mem::take(&mut self.unwritten), std::mem::take(&mut self.usage));
+        let (settlements, mut caches) = (std::mem::take(&mut self.unwritten), std::mem::take(&mut self.caches));
         let mut queues = self.to_look_at.clone();
         queues.extend(
             settlements
@@ -203,11 +211,11 @@ impl Writer {
         let owner = self.holdings.owner;
         let answers = self.transact(queues.into_iter().collect(), |transaction| {
             transaction.settle(&settlements, owner, with_log)?;
-            transaction.enqueue(batches, &mut usage)
+            transaction.enqueue(batches, &mut caches)
         });
         if answers.is_ok() {
             self.to_look_at.clear();
-            self.usage = usage;
+            self.caches = caches;
         } else {
             settlements.iter().for_each(|settlement| self.holdings.add(&settlement.claim));
             self.unwritten = settlements;
@@ -268,6 +276,20 @@ impl Writer {
             }
         }
     }
+}
+
+/// The messages that are waiting. With `linger`, also those that keep coming for up to 2 ms: a commit costs as much CPU
+/// time as several events do, so under load it pays to have fewer. A quiet store never waits.
+fn arrivals(messages: &Receiver<Message>, linger: bool) -> impl Iterator<Item = Message> {
+    let (mut count, mut lingers) = (0, 0);
+    std::iter::from_fn(move || {
+        count += 1;
+        messages.try_recv().ok().or_else(|| {
+            lingers += 1;
+            (linger && count < FULL_GROUP && lingers <= MAX_LINGERS).then(|| std::thread::sleep(LINGER))?;
+            messages.try_recv().ok()
+        })
+    })
 }
 
 /// At most one timer for each queue.

@@ -90,24 +90,16 @@ impl RequestTemplate {
             .chain(self.body.iter().map(|body| ("spec.payloadTemplate", body)))
     }
 
+    /// Why the body cannot be rendered for an event with no data. That is mostly a slip in the template's JSON.
+    pub fn body_failure(&self, secrets: &Secrets) -> Option<String> {
+        with_no_event(secrets, |scope| {
+            self.body.as_ref()?.render(scope, &Default::default()).err().map(|error| error.to_string())
+        })
+    }
+
     /// The start of the URL, which no event can change, and whether a secret chose its host.
     pub fn destination(&self, secrets: &Secrets) -> Result<(Url, bool), Problem> {
-        let (event, data, jwt) = (Event::default(), OnceCell::new(), || Ok(String::new()));
-        let scope = Scope {
-            event: &event,
-            data: &data,
-            namespace: "",
-            delivery_id: "",
-            attempt: 0,
-            timestamp: 0,
-            secrets,
-            body: b"",
-            body_is_secret: false,
-            jwt: &jwt,
-        };
-        let (start, value_follows) = self
-            .url
-            .render_fixed_start(&scope)
+        let (start, value_follows) = with_no_event(secrets, |scope| self.url.render_fixed_start(scope))
             .map_err(|error| Problem::new(Reason::InvalidTemplate, "spec.url", error))?;
         let text = String::from_utf8_lossy(&start.bytes);
         let authority_end =
@@ -128,4 +120,21 @@ impl RequestTemplate {
         }
         Ok((url, is_secret))
     }
+}
+
+/// Renders with an event that has nothing in it.
+fn with_no_event<T>(secrets: &Secrets, render: impl FnOnce(&Scope) -> T) -> T {
+    let (event, data, jwt) = (Event::default(), OnceCell::new(), || Ok(String::new()));
+    render(&Scope {
+        event: &event,
+        data: &data,
+        namespace: "",
+        delivery_id: "",
+        attempt: 0,
+        timestamp: 0,
+        secrets,
+        body: b"",
+        body_is_secret: false,
+        jwt: &jwt,
+    })
 }

@@ -46,7 +46,9 @@ impl Schedule {
                 // A job at fixed hours runs once on the day that clocks change, as in Vixie cron.
                 let parser =
                     CronParser::builder().seconds(Seconds::Optional).year(Year::Disallowed).sloppy_ranges(true);
-                let cron = parser.fixed_time_rule(FixedTimeRule::NoWildcard).build().parse(line.trim());
+                let parser = parser.fixed_time_rule(FixedTimeRule::NoWildcard).build();
+                let cron =
+                    crate::stack::parse(|| parser.parse(line.trim()).map_err(|error| error.to_string())).flatten();
                 let cron = cron.map_err(|error| {
                     invalid("cron", format!("{line:?} is not a cron line such as \"0 3 * * *\": {error}"))
                 })?;

@@ -76,6 +76,7 @@ async fn an_answer_that_changes_between_the_check_and_the_dial_is_caught() {
         body: Default::default(),
         logged: Default::default(),
         secret_values: vec![],
+        values: Default::default(),
     };
     let send = async |rules: Egress| {
         let tls = hookyard::tls::client_config(Arc::new(rustls::RootCertStore::empty()), None).unwrap();

@@ -26,7 +26,10 @@ async fn every_example_passes_check_and_the_api_server() {
     let files = run("find", &["examples", "-name", "*.yaml", "-not", "-path", "*/gitops/*"], "").await.ok();
     assert_eq!(
         run(BINARY, &["check", "examples"], "").await.ok(),
-        format!("{} triggers checked, 0 errors\n", files.lines().filter(|file| !file.ends_with("migrate-job.yaml")).count())
+        format!(
+            "{} triggers checked, 0 errors\n",
+            files.lines().filter(|file| !file.ends_with("migrate-job.yaml")).count()
+        )
     );
     for file in files.lines() {
         site.cluster

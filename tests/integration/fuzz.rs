@@ -217,3 +217,26 @@ fn random_posts_never_panic_and_what_is_accepted_survives_the_store() {
         true
     });
 }
+
+#[test]
+fn random_cron_lines_never_panic_and_always_move_forward() {
+    let leaves = ["*", "*", "*", "*", "1", "2", "5", "0", "31", "L", "5L", "15W", "1#5", "?", "MON", "FEB", "255"];
+    let make = |random: &mut StdRng| {
+        let fields = (0..random.random_range(5..7))
+            .map(|_| expand(random, &["§", "§,§", "§-§", "§/§"], &leaves, 1))
+            .collect::<Vec<_>>();
+        let line = if random.random() { format!("{} 2 * * *", fields[0]) } else { fields.join(" ") };
+        (
+            mutate_text(random, line),
+            *["UTC", "Europe/Prague", "Australia/Lord_Howe", "Pacific/Apia"].choose(random).unwrap(),
+            random.random_range(0..2_000_000_000),
+        )
+    };
+    fuzz(make, |(line, zone, second)| {
+        let spec = serde_json::from_value(json!({"name": "s", "cron": line, "timeZone": zone})).unwrap();
+        let parsed = hookyard::trigger::Schedule::parse(0, &spec).map_err(|problem| problem.message);
+        let now = jiff::Timestamp::from_second(*second).unwrap();
+        assert!(parsed.as_ref().ok().and_then(|schedule| schedule.next_after(now)).is_none_or(|next| next > now));
+        is_result(parsed)
+    });
+}

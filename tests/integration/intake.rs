@@ -92,7 +92,14 @@ async fn a_bad_post_is_told_its_cause_and_stores_nothing() {
     Answer::to(operator.request("type=a", "text/plain").body("hi")).await.refused(415, "text/plain");
     operator.get(&format!("/v1/namespaces/{}/events", site.namespace)).await.refused(405, "POST");
     operator.get("/nowhere").await.refused(404, "no such route");
-    assert_eq!(sql(&site.store, "SELECT (SELECT count(*) FROM deliveries) + (SELECT count(*) FROM seen)").await, 0);
+    assert_eq!(
+        sql(
+            &site.store,
+            "SELECT (SELECT count(*) FROM deliveries) + (SELECT count(*) FROM seen) + (SELECT count(*) FROM seen_log)"
+        )
+        .await,
+        0
+    );
 
     operator.post("a", string_of(1 << 20)).await;
     operator.post("a", "[".repeat(100) + &"]".repeat(100)).await;

@@ -44,7 +44,7 @@ async fn manifests_are_read_as_people_save_them() {
             rendered["matched"],
             rendered["method"],
             rendered["url"],
-            rendered["headers"]["x-token"],
+            rendered["headers"]["X-Token"],
             rendered["body"]
         ]);
         assert_eq!(shown, json!([true, "POST", "https://a.test/2.50", "a=b", "{\"é\": 2.50}\n"]));
@@ -75,12 +75,17 @@ async fn check_searches_folders_and_names_file_field_and_cause() {
             "d.yaml: good: spec.headers[X-Token]: no Secret can have the key \"TOKEN\"",
         ),
         ("e.yaml", format!("{GOOD}  timeout: 10\n"), "e.yaml: good: spec.timeout: must be of type string"),
+        (
+            "g.yaml",
+            GOOD.replace("{{.n}}}", "{{.n}},}"),
+            "g.yaml: good: warning: spec.payloadTemplate: for an event with no data, the rendered body is malformed JSON",
+        ),
         ("f.yaml", GOOD.replace("[a.*]", "[a.*"), "f.yaml: not valid YAML"),
     ];
     files.iter().for_each(|(name, content, _)| std::fs::write(folder.path().join(name), content).unwrap());
     let report = run(BINARY, &["check", folder.path().to_str().unwrap()], "").await.failed();
     files.iter().for_each(|(.., finding)| assert_has(&report, finding));
-    assert_has(report, "6 triggers checked, 6 errors");
+    assert_has(report, "7 triggers checked, 6 errors");
     assert_has(run(BINARY, &["check", "absent.yaml"], "").await.failed(), "cannot read absent.yaml");
 }
 

@@ -307,3 +307,27 @@ async fn a_newer_schema_is_refused(kind: StoreKind) {
     assert_eq!(refused.exit_code().await, Some(1));
     assert_has(refused.log(), "schema version 99, which is newer");
 }
+
+#[tokio::test]
+async fn ids_that_came_under_load_are_remembered_through_rounds_failures_and_restarts() {
+    let batch = |from: usize| {
+        let shared = Arc::new(event("", None));
+        let events =
+            (from..from + 1000).map(|n| NewEvent::new(shared.clone(), Some(EventKey::new("ns", &n.to_string(), "id"))));
+        Batch { events: events.collect(), ..Batch::default() }
+    };
+    let mut fixture = Fixture::new(StoreKind::Sqlite).await;
+    for from in (0..400_000).step_by(1000) {
+        if from == 100_000 {
+            database::refuse_inserts(&fixture.address, "seen", true).await;
+            fixture.store.enqueue(batch(from)).await.unwrap_err();
+            database::refuse_inserts(&fixture.address, "seen", false).await;
+        }
+        assert_eq!(fixture.store.enqueue(batch(from)).await.unwrap().accepted, 1000);
+    }
+    assert!(sql(&fixture.address, "SELECT count(*) FROM seen_log").await < 300, "the log is trimmed");
+    fixture = fixture.reopen().await;
+    for from in (0..400_000).step_by(1000) {
+        assert_eq!(fixture.store.enqueue(batch(from)).await.unwrap().duplicates, 1000, "from {from}");
+    }
+}

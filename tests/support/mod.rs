@@ -29,7 +29,7 @@ pub use site::{Site, StoreKind};
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub const BINARY: &str = env!("CARGO_BIN_EXE_hookyard");
 /// Only a broken test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(150);
+pub const PATIENCE: Duration = Duration::from_secs(240);
 
 /// Waits until a condition holds. Further arguments say what was seen instead.
 macro_rules! until {

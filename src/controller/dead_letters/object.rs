@@ -77,5 +77,11 @@ pub fn event(stored: &StoredEvent) -> Option<Event> {
         (_, Some(encoded)) => BASE64_STANDARD.decode(encoded).ok()?,
         (text, None) => text.unwrap_or_default().into_bytes(),
     };
-    Some(Event { id, type_, source, subject, time, content_type: data_content_type, extensions, data: data.into() })
+    let mut event =
+        Event { id, type_, source, subject, time, content_type: data_content_type, extensions, data: data.into() };
+    // An object made by hand has not been through intake.
+    if event.is_json() && !event.data.is_empty() && crate::event::json::check_syntax(&event.data).is_err() {
+        event.content_type = Some("text/plain".to_owned());
+    }
+    Some(event)
 }

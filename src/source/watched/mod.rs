@@ -30,7 +30,7 @@ const RECHECK_RIGHTS_EVERY: Duration = Duration::from_secs(20);
 /// Why an entry does not run.
 enum Halt {
     Problem(Reason, String),
-    /// The API server did not say. The trigger's status stays as it is.
+    /// The API server did not say. A trigger that has a status keeps it.
     Undecided(crate::cluster::ApiError),
 }
 
@@ -39,6 +39,11 @@ pub(super) async fn run(hub: Arc<Hub>, watch: Watch, service_account: Option<Str
     loop {
         match source.collect().await {
             Halt::Problem(reason, cause) => source.report.set(source.failing(reason, &cause)),
+            Halt::Undecided(error) if error.is_lasting() && source.report.entry.is_new() => {
+                source
+                    .report
+                    .set(source.failing(Reason::ResourceUnknown, &format!("the API server cannot serve it: {error}")));
+            }
             Halt::Undecided(error) => crate::warn_calmly!(%error, kind = source.watch.kind, "cannot start a watch"),
         }
         tokio::time::sleep(RETRY_DELAY).await;

@@ -123,11 +123,17 @@ impl SharedWatch {
                 Reason::ResourceUnknown,
                 format!("the cluster no longer serves {} in {}", self.kind.kind, self.kind.api_version),
             ),
-            _ => return crate::warn_calmly!(%error, "cannot list {}", self.kind.describe(&self.scope)),
+            _ => {
+                crate::warn_calmly!(%error, "cannot list {}", self.kind.describe(&self.scope));
+                (Reason::ResourceUnknown, format!("the API server cannot serve it: {error}"))
+            }
         };
-        self.subscribers(false).iter().for_each(|subscriber| {
-            subscriber.set_health(Health::Failing(Problem { reason, message: message.clone() }))
-        });
+        for subscriber in self.subscribers(false) {
+            // Other errors may pass, so they stop no trigger that was running.
+            if matches!(error.code, Some(403 | 404)) || (error.is_lasting() && subscriber.entry.is_new()) {
+                subscriber.set_health(Health::Failing(Problem { reason, message: message.clone() }));
+            }
+        }
     }
 
     fn observe(&self, object: &RawValue, deleted: bool) -> Option<Sighting> {

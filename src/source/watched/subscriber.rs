@@ -27,7 +27,7 @@ pub fn source_name(watch: &Watch, scope: &Scope) -> String {
 }
 
 pub struct Subscriber {
-    entry: Arc<Entry>,
+    pub entry: Arc<Entry>,
     watch: Watch,
     service_account: Option<String>,
     source: String,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use regex::Regex;
+use rusqlite::config::DbConfig;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, params_from_iter};
 
@@ -68,6 +69,8 @@ impl Sqlite {
     fn connect(path: &Path, lock: Arc<File>, settings: &str) -> rusqlite::Result<Self> {
         let connection = Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(2))?;
+        // Otherwise a statement is compiled again whenever a parameter could change its plan.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.set_prepared_statement_cache_capacity(100);
         connection.execute_batch(settings)?;
         Ok(Self { connection, path: path.to_owned(), translated: HashMap::new(), ids: 0..0, lock })

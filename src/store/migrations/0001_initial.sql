@@ -39,6 +39,13 @@ CREATE TABLE seen (
     at INTEGER NOT NULL
 );
 
+-- Rows of `seen` that have not been moved there yet, as 16 bytes each. Only SQLite uses it.
+CREATE TABLE seen_log (
+    id INTEGER PRIMARY KEY,
+    at INTEGER NOT NULL,
+    keys BLOB NOT NULL
+);
+
 -- `record` holds one or more attempts as lines of JSON, and `number` is that of the last.
 CREATE TABLE attempts (
     queue INTEGER NOT NULL,
