@@ -154,21 +154,21 @@ async fn delay() {
     posted("p99 from post to arrival at 500/s").await;
 
     site.trigger("watched", json!({"url": sink.url(), "resources": [{"apiVersion": "v1", "kind": "ConfigMap"}]})).await;
-    let (mut runs, mut own_share) = (Vec::new(), Vec::new());
+    // With connections open beforehand, no TLS handshake is part of a delay.
+    let objects = site.path("ConfigMap", "");
+    each(0..64, |_| site.kube.get(&objects)).await;
+    let (mut runs, mut floor) = (Vec::new(), Vec::new());
     for _ in 0..RUNS {
-        let answers = parking_lot::Mutex::new(Vec::new());
         let create = async || {
-            let sent = clock();
-            let object = json!({"metadata": {"generateName": "c-"}, "data": {"sent": sent.to_string(), "value": "x".repeat(800)}});
-            site.kube.post(&site.path("ConfigMap", ""), &object).await.unwrap();
-            answers.lock().push(clock() - sent);
+            let object = json!({"metadata": {"generateName": "c-"}, "data": {"sent": clock().to_string(), "value": "x".repeat(800)}});
+            site.kube.post(&objects, &object).await.unwrap();
         };
-        wire::paced(200, 2000, create).await;
+        let watch = site.kube.watch(&objects).await;
+        floor.push(tokio::join!(wire::paced(200, 2000, create), wire::watch_delay(watch, 2000)).1);
         runs.push(sink.take(2000).await.2);
-        own_share.push(*answers.lock().select_nth_unstable(1980).1 as f64 / 1000.0);
     }
     show_under("p99 from creating an object to arrival at 200/s", "ms", &runs, 15.0);
-    show("  p99 of the API server's own answer", "ms", &own_share, "");
+    show("  until a bare watch sees it, in the same runs", "ms", &floor, "");
 
     site.receiver.script(|_| Reply::held());
     site.trigger("hung", json!({})).await;

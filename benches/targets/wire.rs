@@ -51,6 +51,25 @@ fn number(text: &[u8]) -> u64 {
     text.iter().take_while(|byte| byte.is_ascii_digit()).fold(0, |number, digit| number * 10 + u64::from(digit - b'0'))
 }
 
+static SENT: LazyLock<Regex> = LazyLock::new(|| Regex::new("\"sent\": ?\"").unwrap());
+
+/// In ms.
+fn p99(delays: &mut [u64]) -> f64 {
+    *delays.select_nth_unstable(delays.len() * 99 / 100).1 as f64 / 1000.0
+}
+
+/// The 99th percentile of the time that the next objects take to show on a watch of the API server.
+pub async fn watch_delay(mut watch: reqwest::Response, count: usize) -> f64 {
+    let (mut delays, mut buffer) = (Vec::new(), Vec::new());
+    while delays.len() < count {
+        buffer.extend(watch.chunk().await.unwrap().unwrap());
+        let whole = buffer.iter().rposition(|byte| *byte == b'\n').map_or(0, |newline| newline + 1);
+        delays.extend(SENT.find_iter(&buffer[..whole]).map(|mark| clock() - number(&buffer[mark.end()..])));
+        buffer.drain(..whole);
+    }
+    p99(&mut delays)
+}
+
 #[derive(Default)]
 struct Arrivals {
     count: usize,
@@ -79,7 +98,6 @@ impl Sink {
     }
 
     async fn serve(mut stream: TcpStream, arrivals: Arc<Mutex<Arrivals>>) -> Option<()> {
-        static SENT: LazyLock<Regex> = LazyLock::new(|| Regex::new("\"sent\": ?\"").unwrap());
         stream.set_nodelay(true).ok()?;
         let mut buffer = Vec::with_capacity(8192);
         loop {
@@ -106,7 +124,7 @@ impl Sink {
         until!(self.arrivals.lock().count >= count, "{} of {count} arrived", self.arrivals.lock().count);
         let mut arrivals = std::mem::take(&mut *self.arrivals.lock());
         assert_eq!(arrivals.count, count);
-        (arrivals.first, arrivals.last, *arrivals.delays.select_nth_unstable(count * 99 / 100).1 as f64 / 1000.0)
+        (arrivals.first, arrivals.last, p99(&mut arrivals.delays))
     }
 }
 

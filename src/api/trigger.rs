@@ -130,6 +130,9 @@ fn headers_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
         "x-kubernetes-validations": [{
             "rule": r#"self.all(name, name.matches("^[!#$%&'*+.^_`|~0-9A-Za-z-]{1,256}$"))"#,
             "message": "a header's name must be an ASCII token of at most 256 characters",
+        }, {
+            "rule": "self.all(one, self.exists_one(other, one.lowerAscii() == other.lowerAscii()))",
+            "message": "a header is set twice, in different letter case",
         }],
     })
 }

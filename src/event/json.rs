@@ -87,6 +87,13 @@ impl<'a> Node<'a> {
     }
 }
 
+/// The keys of a validated object, each with its value's text. It builds no tree.
+pub fn fields(text: &str) -> Option<Vec<(Cow<'_, str>, &str)>> {
+    let mut cursor = Cursor { text, at: 0 };
+    cursor.next_token().filter(|first| *first == b'{')?;
+    cursor.members(b'}', |cursor| Some((cursor.string()?, cursor.skip_value()?)))
+}
+
 struct Cursor<'a> {
     text: &'a str,
     at: usize,
@@ -136,6 +143,24 @@ impl<'a> Cursor<'a> {
         // Read as bytes, half of a surrogate pair is no error.
         let mut parser = serde_json::Deserializer::from_str(quoted);
         serde::Deserializer::deserialize_bytes(&mut parser, LossyString).ok().map(Cow::Owned)
+    }
+
+    fn skip_value(&mut self) -> Option<&'a str> {
+        self.next_token()?;
+        let (start, mut depth) = (self.at, 0_usize);
+        loop {
+            match self.peek()? {
+                b'"' => {
+                    self.skip_string()?;
+                    continue;
+                }
+                b',' | b'}' if depth == 0 => return self.text.get(start..self.at),
+                b'[' | b'{' => depth += 1,
+                b']' | b'}' => depth = depth.checked_sub(1)?,
+                _ => {}
+            }
+            self.at += 1;
+        }
     }
 
     fn value(&mut self, depth: usize) -> Option<Node<'a>> {
@@ -200,6 +225,13 @@ mod tests {
         for text in ["", "[}", "{é\"}", "\"\\", "[é]", "{\"a\"", "[1,"] {
             assert!(Node::parse(text).is_none(), "{text}");
         }
+    }
+
+    #[test]
+    fn fields_are_found_with_no_tree() {
+        let found = fields(r#" {"a": [1, {"b": "},"}] , "c\n":2}"#).unwrap();
+        assert_eq!(found, [("a".into(), r#"[1, {"b": "},"}] "#), ("c\n".into(), "2")]);
+        assert_eq!(fields("[1]"), None);
     }
 
     #[test]

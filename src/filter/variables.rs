@@ -1,5 +1,6 @@
 //! An event as CEL sees it. It is converted once, however many filters read it.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::OnceLock;
 
@@ -8,7 +9,7 @@ use cel::common::value::{CowVal, Val};
 use cel::context::VariableResolver;
 
 use crate::event::Event;
-use crate::event::json::{Kind, Node};
+use crate::event::json::{self, Kind, Node};
 
 pub const NAMES: [&str; 5] = ["data", "event", "object", "oldObject", "operation"];
 
@@ -19,34 +20,26 @@ type Converted = OnceLock<Box<dyn Val>>;
 
 pub struct Variables<'a> {
     event: &'a Event,
-    /// The data, and a place for each of its fields. Most filters read a few, and converting is their main cost.
-    tree: OnceLock<(Node<'a>, Vec<Converted>)>,
+    /// The data's fields, each converted when it is first read. Most filters read a few, and converting is their main cost.
+    fields: OnceLock<Vec<(Cow<'a, str>, &'a str, Converted)>>,
     data: Converted,
     attributes: Converted,
 }
 
 impl<'a> Variables<'a> {
     pub fn new(event: &'a Event) -> Self {
-        Self { event, tree: OnceLock::new(), data: OnceLock::new(), attributes: OnceLock::new() }
-    }
-
-    fn tree(&self) -> &(Node<'a>, Vec<Converted>) {
-        self.tree.get_or_init(|| {
-            let tree = self.event.tree();
-            let fields = if let Kind::Object(fields) = &tree.kind { fields.len() } else { 0 };
-            (
-                tree,
-                std::iter::repeat_with(OnceLock::new)
-                    .take(if fields <= MAX_LAZY_FIELDS { fields } else { 0 })
-                    .collect(),
-            )
-        })
+        Self { event, fields: OnceLock::new(), data: OnceLock::new(), attributes: OnceLock::new() }
     }
 
     fn field(&self, name: &str) -> Option<&(dyn Val + 'static)> {
-        let (Node { kind: Kind::Object(fields), .. }, converted) = self.tree() else { return None };
-        let (place, (_, node)) = converted.iter().zip(fields).rev().find(|(_, (key, _))| key == name)?;
-        Some(place.get_or_init(|| convert(node)).as_ref())
+        let fields = self.fields.get_or_init(|| {
+            let found =
+                std::str::from_utf8(&self.event.data).ok().filter(|_| self.event.is_json()).and_then(json::fields);
+            let few = found.filter(|fields| fields.len() <= MAX_LAZY_FIELDS).unwrap_or_default();
+            few.into_iter().map(|(key, text)| (key, text, OnceLock::new())).collect()
+        });
+        let (_, text, converted) = fields.iter().rev().find(|(key, ..)| key == name)?;
+        Some(converted.get_or_init(|| convert(&Node::parse(text).unwrap_or(Node::NULL))).as_ref())
     }
 
     fn attributes(&self) -> Box<dyn Val> {
@@ -62,7 +55,7 @@ impl<'a> Variables<'a> {
 impl VariableResolver for Variables<'_> {
     fn resolve<'b>(&'b self, variable: &str) -> Option<CowVal<'b, 'b>> {
         let value: &dyn Val = match variable {
-            "data" => self.data.get_or_init(|| convert(&self.tree().0)).as_ref(),
+            "data" => self.data.get_or_init(|| convert(&self.event.tree())).as_ref(),
             "event" => self.attributes.get_or_init(|| self.attributes()).as_ref(),
             "object" | "oldObject" | "operation" => {
                 self.event.is_watched().then(|| self.field(variable)).flatten().unwrap_or(&CelNull)

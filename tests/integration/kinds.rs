@@ -46,6 +46,7 @@ async fn the_api_server_and_check_agree_on_what_is_refused() {
         (json!({"headers": headers(11)}), "spec.headers"),
         (json!({"headers": {"bad name": "v"}}), "ASCII token"),
         (json!({"headers": {long(257): "v"}}), "ASCII token"),
+        (json!({"headers": {"X-A": "1", "x-a": "2"}}), "set twice"),
         (json!({"headers": {"a": ""}}), "spec.headers"),
         (json!({"headers": {"a": long(8193)}}), "spec.headers"),
         (json!({"payloadTemplate": long(100_001)}), "spec.payloadTemplate"),

@@ -118,6 +118,13 @@ impl Kube {
         self.call(Method::GET, path, "", &Value::Null).await.unwrap_or_default()
     }
 
+    /// The changes to a collection from now on.
+    pub async fn watch(&self, path: &str) -> reqwest::Response {
+        let version = self.get(&format!("{path}?limit=1")).await["metadata"]["resourceVersion"].take();
+        let url = format!("https://127.0.0.1:{}{path}?watch=true&resourceVersion={}", self.port, text(&version));
+        self.http.get(url).bearer_auth(&self.token).send().await.unwrap()
+    }
+
     pub async fn list(&self, path: &str) -> Vec<Value> {
         self.get(path).await["items"].as_array().cloned().unwrap_or_default()
     }

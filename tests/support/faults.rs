@@ -17,7 +17,7 @@ const SUBJECTS: u64 = 16;
 /// The receiver always refuses one event in this many, so that dead letters are made all the time.
 const POISON: u64 = 50;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 enum Fault {
     Kill,
     KillWhileWritingDeadLetter,
@@ -32,19 +32,6 @@ enum Fault {
 }
 
 use Fault::*;
-
-const FAULTS: [Fault; 10] = [
-    Kill,
-    KillWhileWritingDeadLetter,
-    ApiServerKilled,
-    ApiServerSlow,
-    ApiServerRefuses,
-    DiskFull,
-    ReceiverFlaps,
-    ReceiverHangs,
-    ReceiverResets,
-    Edits,
-];
 
 /// What the operator holds after a round.
 #[derive(Clone, Copy, Debug)]
@@ -113,7 +100,7 @@ impl Trial {
 
     /// Every fault once, in a random order. Without `kills` the processes live on, so that a leak would show.
     pub async fn round(&mut self, kills: bool) -> Sample {
-        let mut faults = FAULTS;
+        let mut faults = <Fault as clap::ValueEnum>::value_variants().to_vec();
         faults.shuffle(&mut self.random);
         for fault in faults.into_iter().filter(|fault| kills || ![Kill, KillWhileWritingDeadLetter].contains(fault)) {
             self.inflict(fault).await;

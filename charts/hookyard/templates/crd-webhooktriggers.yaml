@@ -143,6 +143,8 @@ spec:
                 x-kubernetes-validations:
                 - message: a header's name must be an ASCII token of at most 256 characters
                   rule: self.all(name, name.matches("^[!#$%&'*+.^_`|~0-9A-Za-z-]{1,256}$"))
+                - message: a header is set twice, in different letter case
+                  rule: self.all(one, self.exists_one(other, one.lowerAscii() == other.lowerAscii()))
               interpolateStrings:
                 description: "In a JSON body, makes a string that is one action alone, such as `\"{{ "{{" }}.count}}\"`, become the value itself. Default: false."
                 nullable: true
