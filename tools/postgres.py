@@ -43,7 +43,13 @@ class Postgres:
         self.run(*f"{request} -subj /CN=localhost -keyout data/server.key -out data/server.crt {leaf}".split())
 
     def start(self) -> None:
-        settings = ["listen_addresses=127.0.0.1", f"port={self.port}", "unix_socket_directories=", "ssl=on", "max_connections=300"]
+        settings = [
+            "listen_addresses=127.0.0.1",
+            f"port={self.port}",
+            "unix_socket_directories=",
+            "ssl=on",
+            "max_connections=300",
+        ]
         command = [str(programs() / "postgres"), "-D", "data", *(f"--{setting}" for setting in settings)]
         log = self.folder / "postgres.log"
         with log.open("ab") as file:
