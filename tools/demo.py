@@ -67,12 +67,10 @@ class Demo:
         for name in ("orders", "config-changes"):
             manifest = (ROOT / f"examples/{name}.yaml").read_text()
             (self.folder / f"{name}.yaml").write_text(manifest.replace("https://example.com", f"http://{self.hook}"))
-        self.quietly(f"kubectl apply -f '{ROOT}/crds' && kubectl wait --for=condition=Established crd --all")
+        # For its CRDs and roles. This cluster has no node to run the Deployment, so the operator is a local process.
+        self.quietly(f"kubectl apply -k '{ROOT}/deploy' && kubectl wait --for=condition=Established crd --all")
         self.quietly("kubectl create serviceaccount shop && kubectl create configmap prices --from-literal=tea=3")
-        rule = '{"apiGroups": ["hookyard.dev"], "resources": ["events"], "verbs": ["create"]}'
-        role = '{"apiVersion": "rbac.authorization.k8s.io/v1", "kind": "Role", "metadata": {"name": "send"}'
-        self.quietly(f"echo '{role}, \"rules\": [{rule}]}}' | kubectl apply -f -")
-        self.quietly("kubectl create rolebinding send --role=send --serviceaccount=default:shop")
+        self.quietly("kubectl create rolebinding app --clusterrole hookyard-event-sender --serviceaccount default:shop")
         self.environment["TOKEN"] = self.quietly("kubectl create token shop --audience hookyard --duration 24h").strip()
         self.environment["EVENTS"] = f"http://{self.api}/v1/namespaces/default/events"
         self.spawn("run", self.api, self.folder / "operator.log", "--egress-allow=127.0.0.1/32")
