@@ -40,10 +40,10 @@ impl Store {
         };
         let mut letters =
             self.select_letters(sql, params![queue, if resolved { RESOLVED } else { PENDING }, limit]).await?;
-        let now = self.now().await?;
-        letters.retain(|letter| {
-            !resolved || (letter.written == letter.revision && now - letter.changed_at > OUTCOME_SHOWN_FOR)
-        });
+        if resolved {
+            let now = self.now().await?;
+            letters.retain(|letter| letter.written == letter.revision && now - letter.changed_at > OUTCOME_SHOWN_FOR);
+        }
         Ok(letters)
     }
 
