@@ -34,15 +34,17 @@ enum Halt {
     Undecided(crate::cluster::ApiError),
 }
 
+fn cannot_serve(error: &crate::cluster::ApiError) -> String {
+    format!("the API server cannot serve it: {error}")
+}
+
 pub(super) async fn run(hub: Arc<Hub>, watch: Watch, service_account: Option<String>, report: Report) {
     let source = Source { hub, watch, service_account, report };
     loop {
         match source.collect().await {
             Halt::Problem(reason, cause) => source.report.set(source.failing(reason, &cause)),
             Halt::Undecided(error) if error.is_lasting() && source.report.entry.is_new() => {
-                source
-                    .report
-                    .set(source.failing(Reason::ResourceUnknown, &format!("the API server cannot serve it: {error}")));
+                source.report.set(source.failing(Reason::ResourceUnknown, &cannot_serve(&error)));
             }
             Halt::Undecided(error) => crate::warn_calmly!(%error, kind = source.watch.kind, "cannot start a watch"),
         }

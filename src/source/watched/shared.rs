@@ -125,7 +125,7 @@ impl SharedWatch {
             ),
             _ => {
                 crate::warn_calmly!(%error, "cannot list {}", self.kind.describe(&self.scope));
-                (Reason::ResourceUnknown, format!("the API server cannot serve it: {error}"))
+                (Reason::ResourceUnknown, super::cannot_serve(error))
             }
         };
         for subscriber in self.subscribers(false) {
