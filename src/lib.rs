@@ -15,6 +15,7 @@ pub mod manifest;
 pub mod metrics;
 pub mod registry;
 pub mod server;
+pub mod signing;
 pub mod source;
 pub mod stack;
 pub mod store;

@@ -8,11 +8,11 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, watch};
 
 use crate::api::WebhookTrigger;
-use crate::cluster::Scope;
-use crate::delivery::Sender;
+use crate::cluster::{ApiError, Scope};
 use crate::metrics::{Metrics, TriggerMetrics};
 use crate::store::QueueId;
 use crate::trigger::pattern::Index;
+use crate::trigger::prepared::Prepared;
 use crate::trigger::{Problem, Trigger};
 
 /// One trigger, for as long as it has its UID.
@@ -37,7 +37,7 @@ pub struct State {
     pub object: Arc<WebhookTrigger>,
     pub trigger: Arc<Trigger>,
     /// `None` until this generation's Secrets and destination have been looked at.
-    pub prepared: Option<Result<Arc<Sender>, Problem>>,
+    pub prepared: Option<Result<Arc<Prepared>, Problem>>,
 }
 
 impl Entry {
@@ -62,8 +62,8 @@ impl Entry {
     }
 
     /// What to send with, if the trigger may send now.
-    pub fn sender(&self) -> Option<Arc<Sender>> {
-        self.state.read().prepared.clone()?.ok().filter(|sender| !sender.trigger.policy.suspended)
+    pub fn sendable(&self) -> Option<Arc<Prepared>> {
+        self.state.read().prepared.clone()?.ok().filter(|prepared| !prepared.trigger.policy.suspended)
     }
 
     /// Whether its status has yet to say anything of this generation.
@@ -141,6 +141,13 @@ impl Registry {
             *state = loading;
         }
         self.changes.send_replace(());
+    }
+
+    /// Takes note of why a scope could not be listed.
+    pub fn note_refusal(&self, scope: &Scope, error: &ApiError) {
+        if error.code == Some(403) {
+            self.set_loading(scope, Loading::Refused);
+        }
     }
 
     /// `None` if the operator is confined to other namespaces.

@@ -13,7 +13,7 @@ use tokio::net::{TcpListener, TcpSocket};
 
 use super::output::{self, Format, Output};
 use crate::clock;
-use crate::delivery::signing::Signer;
+use crate::signing::Signer;
 
 const MAX_BODY_BYTES: usize = 16 << 20;
 const TOLERANCE_SECONDS: u64 = 300;

@@ -146,9 +146,16 @@ pub async fn run(args: Args, mut kubernetes: kubernetes::Options) -> anyhow::Res
         store: context.store.clone(),
         registry: context.registry.clone(),
         metrics: context.metrics.clone(),
+        outbound: context.outbound.clone(),
         pulse: Arc::default(),
     };
-    server.start(context.clone(), dispatcher.pulse.clone());
+    server.start(server::Parts {
+        client: context.client.clone(),
+        store: context.store.clone(),
+        instance: context.instance.clone(),
+        key_set: context.outbound.tokens.key_set(),
+        pulse: dispatcher.pulse.clone(),
+    });
     let mut delivering = spawn_vital("dispatcher", dispatcher.run(claims));
     let _loaders: Vec<_> = context
         .scopes

@@ -10,7 +10,7 @@ use kube::runtime::watcher::{Config, Event};
 
 use super::{Context, prepare, secrets};
 use crate::api::WebhookTrigger;
-use crate::cluster::{self, ApiError, Scope};
+use crate::cluster::{self, Scope};
 use crate::registry::{Entry, Loading, State};
 use crate::store::Registration;
 use crate::tasks::{Task, persist, spawn_vital};
@@ -40,14 +40,8 @@ pub async fn load(context: Arc<Context>, scope: Scope) {
             }
             Ok(Event::Apply(object)) => loader.apply(Vec::from_iter(decoded(object))).await,
             Ok(Event::Delete(object)) => loader.remove(&object.uid().unwrap_or_default()),
-            Err(error) => note_refusal(&loader.context, &scope, &error),
+            Err(error) => loader.context.registry.note_refusal(&scope, &error),
         }
-    }
-}
-
-pub fn note_refusal(context: &Context, scope: &Scope, error: &ApiError) {
-    if error.code == Some(403) {
-        context.registry.set_loading(scope, Loading::Refused);
     }
 }
 

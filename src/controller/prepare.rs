@@ -6,8 +6,8 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 
 use super::Context;
-use crate::delivery::Sender;
 use crate::registry::Entry;
+use crate::trigger::prepared::Prepared;
 use crate::trigger::{Problem, Reason};
 
 const LOOKUP_LIMIT: Duration = Duration::from_secs(2);
@@ -16,19 +16,19 @@ const RECHECK_BLOCKED_EVERY: Duration = Duration::from_secs(15);
 static LOOKUPS: Semaphore = Semaphore::const_new(16);
 
 pub async fn run(context: Arc<Context>, entry: Arc<Entry>) {
-    let mut previous: Option<Arc<Sender>> = None;
+    let mut previous: Option<Arc<Prepared>> = None;
     loop {
         let trigger = entry.trigger();
         let find = |name: &str| context.secrets.get(&entry.namespace, name);
-        let prepared = match Sender::new(trigger.clone(), find, context.outbound.clone(), previous.as_deref()) {
-            Ok(sender)
+        let prepared = match Prepared::new(trigger.clone(), find) {
+            Ok(new)
                 if previous
                     .as_ref()
-                    .is_some_and(|previous| previous.destination.origin() == sender.destination.origin()) =>
+                    .is_some_and(|previous| previous.destination.origin() == new.destination.origin()) =>
             {
-                Ok(Arc::new(sender))
+                Ok(Arc::new(new))
             }
-            Ok(sender) => check_destination(&context, &sender).await.map(|()| Arc::new(sender)),
+            Ok(new) => Box::pin(check_destination(&context, &new)).await.map(|()| Arc::new(new)),
             Err(problem) => Err(problem),
         };
         previous = prepared.as_ref().ok().cloned();
@@ -53,14 +53,14 @@ pub async fn run(context: Arc<Context>, entry: Arc<Entry>) {
 }
 
 /// A slow lookup holds nothing up: the address is checked again when it is dialled.
-async fn check_destination(context: &Context, sender: &Sender) -> Result<(), Problem> {
-    let (egress, url) = (&context.outbound.egress, &sender.destination);
+async fn check_destination(context: &Context, prepared: &Prepared) -> Result<(), Problem> {
+    let (egress, url) = (&context.outbound.egress, &prepared.destination);
     let looked_up = async {
         let _turn = LOOKUPS.acquire().await;
         egress.check(url).await
     };
     let verdict = tokio::time::timeout(LOOKUP_LIMIT, looked_up).await.unwrap_or_else(|_| egress.check_literal(url));
     verdict.map_err(|blocked| {
-        Problem::new(Reason::DestinationBlocked, "spec.url", blocked.describe(sender.host_is_secret))
+        Problem::new(Reason::DestinationBlocked, "spec.url", blocked.describe(prepared.host_is_secret))
     })
 }

@@ -122,8 +122,8 @@ impl Reconciler {
     }
 
     async fn warn_of_newlines(&mut self, state: &State) {
-        let Some(Ok(sender)) = &state.prepared else { return };
-        let keys = &sender.credentials.keys_with_newline;
+        let Some(Ok(prepared)) = &state.prepared else { return };
+        let keys = &prepared.credentials.keys_with_newline;
         for key in keys {
             if !self.memory.warned_keys.contains(key) {
                 let note = format!(

@@ -1,31 +1,18 @@
 //! The labelled Secrets. No other Secret is ever listed or held.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures::StreamExt;
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 use kube::runtime::watcher::{Config, Event};
-use parking_lot::RwLock;
 use tokio::sync::oneshot;
 
-use super::Context;
+use super::context::{Context, Key};
 use crate::api::{PREVIOUS_UNTIL_ANNOTATION, USABLE_LABEL};
 use crate::cluster::{self, Scope};
 use crate::trigger::credentials::UsableSecret;
-
-/// A namespace and a name.
-type Key = (String, String);
-
-#[derive(Default)]
-pub struct SecretCache(RwLock<HashMap<Key, Arc<UsableSecret>>>);
-
-impl SecretCache {
-    pub fn get(&self, namespace: &str, name: &str) -> Option<Arc<UsableSecret>> {
-        self.0.read().get(&(namespace.to_owned(), name.to_owned())).cloned()
-    }
-}
 
 pub fn usable(secret: &Secret) -> UsableSecret {
     let until = secret.annotations().get(PREVIOUS_UNTIL_ANNOTATION);
@@ -63,7 +50,7 @@ pub async fn watch(context: Arc<Context>, scope: Scope, listed: oneshot::Sender<
             }
             Ok(Event::Apply(secret)) => set(&context, key(&secret), Some(usable(&secret))),
             Ok(Event::Delete(secret)) => set(&context, key(&secret), None),
-            Err(error) => super::loader::note_refusal(&context, &scope, &error),
+            Err(error) => context.registry.note_refusal(&scope, &error),
         }
     }
 }

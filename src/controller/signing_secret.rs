@@ -13,8 +13,8 @@ use super::secrets;
 use crate::api::{self, PREVIOUS_SIGNING_KEY, PREVIOUS_UNTIL_ANNOTATION, SIGNING_KEY};
 use crate::clock;
 use crate::cluster::{self, ApiError};
-use crate::delivery::signing::generate_key;
 use crate::registry::Entry;
+use crate::signing::generate_key;
 use crate::trigger::{Problem, Reason};
 
 /// The request that last rotated the Secret. Being in the Secret, it is written together with the new key.

@@ -8,8 +8,9 @@ use http::header;
 
 use super::mask::{MASK, Needles, hide};
 use super::request::{Attempt, Request};
+use super::sender::Sender;
 use super::transport::{Answer, Failure};
-use super::{Sender, verdict};
+use super::verdict;
 use crate::api::{AttemptSummary, FailureReason};
 use crate::clock;
 use crate::store::{AttemptRecord, Claim, LoggedResponse, Outcome};
@@ -61,8 +62,10 @@ pub async fn attempt(sender: &Sender, claim: &Claim) -> Attempted {
                     record.response = Some(masker.response(&answer));
                 }
                 Err(Failure::Blocked(blocked)) => {
-                    (record.summary.error, hopeless) =
-                        (Some(blocked.describe(sender.host_is_secret)), Some(FailureReason::DestinationBlocked));
+                    (record.summary.error, hopeless) = (
+                        Some(blocked.describe(sender.prepared.host_is_secret)),
+                        Some(FailureReason::DestinationBlocked),
+                    );
                 }
                 Err(Failure::Other(cause)) => {
                     record.summary.error = Some(masker.hide(clip(&cause, 400).as_bytes(), cause.len() > 400))
@@ -79,7 +82,7 @@ pub async fn attempt(sender: &Sender, claim: &Claim) -> Attempted {
         None => verdict::outcome(
             summary.status_code.map(|code| code as u16),
             || summary.result(),
-            &sender.trigger.policy,
+            &sender.prepared.trigger.policy,
             progress.retries,
             rand::random(),
         ),

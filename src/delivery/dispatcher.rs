@@ -9,9 +9,11 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::attempt::{Attempted, attempt};
+use super::sender::{Outbound, Sender};
+use super::senders::Senders;
 use crate::filter::Variables;
 use crate::metrics::Metrics;
-use crate::registry::Registry;
+use crate::registry::{Entry, Registry};
 use crate::store::{Claim, Claims, Outcome, Settlement, Store};
 use crate::trigger::FilterState;
 
@@ -37,35 +39,43 @@ pub struct Dispatcher {
     pub store: Store,
     pub registry: Arc<Registry>,
     pub metrics: Arc<Metrics>,
+    pub outbound: Arc<Outbound>,
     pub pulse: Arc<Pulse>,
 }
 
 impl Dispatcher {
     /// Runs until the store has wound down.
     pub async fn run(self, mut claims: Claims) {
+        let mut senders = Senders::new(self.outbound.clone());
         let dispatcher = Arc::new(self);
         while let Some(group) = claims.recv().await {
-            *dispatcher.pulse.0.lock() = Instant::now();
+            let now = Instant::now();
+            *dispatcher.pulse.0.lock() = now;
+            if group.is_empty() {
+                senders.sweep(now);
+            }
             for claim in group {
+                let entry = dispatcher.registry.by_queue(claim.queue);
+                let Some((prepared, entry)) = entry.and_then(|entry| Some((entry.sendable()?, entry))) else {
+                    dispatcher.store.settle(Settlement::unattempted(claim, Outcome::Released));
+                    continue;
+                };
+                let sender = senders.get(claim.queue, prepared, now);
                 let dispatcher = dispatcher.clone();
-                let deliver = async move { dispatcher.store.settle(dispatcher.deliver(claim).await) };
+                let deliver = async move { dispatcher.store.settle(dispatcher.deliver(&entry, &sender, claim).await) };
                 crate::tasks::spawn_vital("delivery", deliver).detach();
             }
         }
     }
 
-    async fn deliver(&self, claim: Claim) -> Settlement {
+    async fn deliver(&self, entry: &Entry, sender: &Sender, claim: Claim) -> Settlement {
         let now = Instant::now();
-        let entry = self
-            .registry
-            .by_queue(claim.queue)
-            .filter(|entry| entry.paused_until.lock().is_none_or(|until| until <= now));
-        let ready = entry
-            .and_then(|entry| Some((entry.sender()?, entry)))
-            .filter(|_| claim.start_by.is_none_or(|latest| now <= latest));
-        let Some((sender, entry)) = ready else { return Settlement::unattempted(claim, Outcome::Released) };
+        let paused = entry.paused_until.lock().is_some_and(|until| until > now);
+        if paused || claim.start_by.is_some_and(|latest| now > latest) {
+            return Settlement::unattempted(claim, Outcome::Released);
+        }
 
-        if let (true, FilterState::Compiled(filter)) = (claim.progress.unfiltered, &sender.trigger.filter) {
+        if let (true, FilterState::Compiled(filter)) = (claim.progress.unfiltered, &sender.prepared.trigger.filter) {
             let verdict = filter.matches(&Variables::new(&claim.event));
             if verdict != Ok(true) {
                 entry.metrics.filter_errors.inc_by(verdict.is_err().into());
@@ -73,7 +83,7 @@ impl Dispatcher {
             }
         }
 
-        let Attempted { outcome, record, pause, took } = attempt(&sender, &claim).await;
+        let Attempted { outcome, record, pause, took } = attempt(sender, &claim).await;
         if let Some(pause) = pause {
             // Claims that are on their way here were made before the store could know.
             let mut until = entry.paused_until.lock();

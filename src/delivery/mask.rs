@@ -11,8 +11,8 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode, percent_encode};
 
 pub const MASK: &str = "***";
 const WINDOW: usize = 8;
-/// An echo is read no further than this.
-const LONGEST: usize = super::transport::MAX_RESPONSE_BYTES;
+/// An answer is read no further than this, so no more of a secret can be echoed.
+pub const MAX_RESPONSE_BYTES: usize = 4096;
 
 #[derive(Default)]
 pub struct Needles {
@@ -26,7 +26,7 @@ impl Needles {
     pub fn literal<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let whole: Vec<Vec<u8>> = values
             .into_iter()
-            .map(|value| value[..value.len().min(LONGEST)].to_ascii_lowercase())
+            .map(|value| value[..value.len().min(MAX_RESPONSE_BYTES)].to_ascii_lowercase())
             .filter(|value| !value.is_empty())
             .collect();
         let mut windows = Vec::new();
@@ -41,8 +41,10 @@ impl Needles {
     }
 
     pub fn encoded<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Self {
-        let spellings: Vec<Vec<u8>> =
-            values.into_iter().flat_map(|value| spellings(value[..value.len().min(LONGEST)].trim_ascii())).collect();
+        let spellings: Vec<Vec<u8>> = values
+            .into_iter()
+            .flat_map(|value| spellings(value[..value.len().min(MAX_RESPONSE_BYTES)].trim_ascii()))
+            .collect();
         Self::literal(spellings.iter().map(Vec::as_slice))
     }
 

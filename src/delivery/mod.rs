@@ -7,8 +7,8 @@ pub mod jwt;
 mod mask;
 pub mod request;
 mod sender;
-pub mod signing;
+mod senders;
 pub mod transport;
 mod verdict;
 
-pub use sender::{Outbound, Sender};
+pub use sender::Outbound;

@@ -13,9 +13,11 @@ use tokio::time::{Instant, timeout_at};
 use url::Url;
 
 use super::egress::{Blocked, Egress};
+use super::mask::MAX_RESPONSE_BYTES;
 use super::request::Request;
 
-pub const MAX_RESPONSE_BYTES: usize = 4096;
+/// A connection is closed when it has not been used for this long.
+pub const IDLE_LIMIT: Duration = Duration::from_secs(60);
 /// The status is known by then, so a slow body is not worth a place among the open requests.
 const BODY_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -25,7 +27,7 @@ tokio::task_local! {
 }
 
 pub struct Transport {
-    tls: rustls::ClientConfig,
+    tls: Result<rustls::ClientConfig, String>,
     egress: Egress,
     proxied: bool,
     pooled: OnceLock<Result<Client, String>>,
@@ -48,7 +50,12 @@ pub enum Failure {
 }
 
 impl Transport {
-    pub fn new(tls: rustls::ClientConfig, egress: Egress, proxies: &Matcher, destination: &Url) -> Arc<Self> {
+    pub fn new(
+        tls: Result<rustls::ClientConfig, String>,
+        egress: Egress,
+        proxies: &Matcher,
+        destination: &Url,
+    ) -> Arc<Self> {
         let origin = destination.origin().ascii_serialization().parse();
         let proxied = origin.is_ok_and(|origin| proxies.intercept(&origin).is_some());
         Arc::new(Self { tls, egress, proxied, pooled: OnceLock::new(), unpooled: OnceLock::new() })
@@ -61,13 +68,13 @@ impl Transport {
                 connection
             });
             let builder = Client::builder()
-                .tls_backend_preconfigured(self.tls.clone())
+                .tls_backend_preconfigured(self.tls.clone()?)
                 .redirect(reqwest::redirect::Policy::none())
                 .connector_layer(note_dial)
                 .connect_timeout(Duration::from_secs(120))
                 .http1_title_case_headers()
                 .http2_keep_alive_interval(Duration::from_secs(10))
-                .pool_idle_timeout(Duration::from_secs(60))
+                .pool_idle_timeout(IDLE_LIMIT)
                 .pool_max_idle_per_host(if pooled { usize::MAX } else { 0 });
             // Through a proxy the only host dialled is the proxy, which an administrator chose.
             let builder = if self.proxied { builder } else { builder.no_proxy().dns_resolver(self.egress.clone()) };

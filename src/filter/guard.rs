@@ -3,8 +3,10 @@
 use cel::IdedExpr;
 use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, operators};
 
-use super::{MAX_DEPTH, meter, pattern, variables};
+use super::{meter, pattern, variables};
 use crate::text::{clip, position, suggest};
+
+pub const MAX_DEPTH: usize = 64;
 
 #[rustfmt::skip]
 const FUNCTIONS: &[&str] = &[

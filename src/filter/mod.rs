@@ -14,10 +14,10 @@ use std::sync::Arc;
 use cel::common::types::CelBool;
 use cel::{Context, ExecutionError, IdedExpr, Value};
 
+pub use guard::MAX_DEPTH;
 pub use variables::Variables;
 
 pub const MAX_LENGTH: usize = 4096;
-pub const MAX_DEPTH: usize = 64;
 
 #[derive(Debug)]
 pub struct Filter {

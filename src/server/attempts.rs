@@ -4,8 +4,8 @@ use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
 use super::reply::{self, Refusal, Reply};
-use crate::controller::Context;
-use crate::store::AttemptRecord;
+use crate::registry::Registry;
+use crate::store::{AttemptRecord, Store};
 
 const DEFAULT_LIMIT: usize = 50;
 const MAX_LIMIT: usize = 200;
@@ -21,24 +21,21 @@ pub struct AttemptPage {
 }
 
 pub async fn get(
-    context: &Context,
+    registry: &Registry,
+    store: &Store,
     namespace: &str,
     name: &str,
     id: Option<&str>,
     query: &str,
 ) -> Result<Reply, Refusal> {
     let missing = |detail: String| Refusal::new(StatusCode::NOT_FOUND, detail);
-    let entry = context.registry.by_name(namespace, name);
+    let entry = registry.by_name(namespace, name);
     let entry = entry
         .ok_or_else(|| missing(format!("namespace {namespace} has no trigger {:?}", crate::text::clip(name, 64))))?;
     if let Some(id) = id {
         let id: i64 = id.parse().map_err(|_| Refusal::new(StatusCode::BAD_REQUEST, "an attempt's id is a number"))?;
-        let record = context
-            .store
-            .attempts(entry.queue, id.saturating_add(1), 1)
-            .await?
-            .pop()
-            .filter(|record| record.id == Some(id));
+        let record =
+            store.attempts(entry.queue, id.saturating_add(1), 1).await?.pop().filter(|record| record.id == Some(id));
         return record
             .map(|record| reply::json(StatusCode::OK, &record))
             .ok_or_else(|| missing(format!("attempt {id} is not in the log")));
@@ -71,7 +68,7 @@ pub async fn get(
     let mut page = AttemptPage::default();
     let mut scanned = 0;
     loop {
-        let records = context.store.attempts(entry.queue, before, limit.max(DEFAULT_LIMIT) as i64 + 1).await?;
+        let records = store.attempts(entry.queue, before, limit.max(DEFAULT_LIMIT) as i64 + 1).await?;
         if records.is_empty() {
             return Ok(reply::json(StatusCode::OK, &page));
         }

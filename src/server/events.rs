@@ -2,15 +2,15 @@
 
 use http::StatusCode;
 
-use super::Started;
 use super::auth::Caller;
-use super::body::{Body, ReadError};
+use super::body::{Body, BodyBudget, ReadError};
 use super::reply::{self, Refusal, Reply};
 use crate::event::decode::{DecodeError, Mode, decode};
-use crate::source::posted::IntakeError;
+use crate::source::posted::{Intake, IntakeError};
 
 pub async fn post(
-    started: &Started,
+    intake: &Intake,
+    budget: &BodyBudget,
     caller: &Caller,
     namespace: &str,
     head: &http::request::Parts,
@@ -18,14 +18,14 @@ pub async fn post(
 ) -> Result<Reply, Refusal> {
     let mode = Mode::of(&head.headers)?;
     // The share is held until the events are stored.
-    let mut share = started.budget.share(namespace);
+    let mut share = budget.share(namespace);
     let bytes = body.read(mode.body_limit(), &mut share).await.map_err(|error| match error {
         ReadError::TooLarge => mode.too_large().into(),
         ReadError::Other(refusal) => refusal,
     })?;
     let posted = decode(&head.headers, head.uri.query().unwrap_or_default(), &bytes, caller.name())?;
     drop(bytes);
-    Ok(reply::json(StatusCode::ACCEPTED, &started.intake.accept(namespace, posted).await?))
+    Ok(reply::json(StatusCode::ACCEPTED, &intake.accept(namespace, posted).await?))
 }
 
 impl From<DecodeError> for Refusal {

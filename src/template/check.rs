@@ -1,12 +1,23 @@
 //! Finds, before any event comes, what would be wrong with a template for every event.
 
+use std::collections::BTreeSet;
+
 use gotmpl::parse::{BranchNode, Expr, ListNode, Node, PipeNode};
 
+use super::error::TemplateError;
 use super::functions::{self, FUNCTIONS, GLOBALS};
-use super::{MAX_DEPTH, Template, TemplateError, Uses};
+use super::tree::{MAX_DEPTH, Tree};
 use crate::text::{clip, suggest};
 
-pub fn check(template: &Template) -> Result<Uses, TemplateError> {
+/// What a template needs beyond the event.
+#[derive(Debug, Default)]
+pub struct Uses {
+    pub secret_keys: BTreeSet<String>,
+    /// Those of `secret_keys` that key an HMAC.
+    pub hmac_keys: BTreeSet<String>,
+}
+
+pub fn check(template: &Tree) -> Result<Uses, TemplateError> {
     let mut checker = Checker { template, uses: Uses::default(), variables: Vec::new(), depth: 0, loops: 0 };
     for list in std::iter::once(&template.root).chain(template.defined.values()) {
         checker.list(list)?;
@@ -33,7 +44,7 @@ fn pipe_is_fixed(pipe: &PipeNode) -> bool {
 }
 
 struct Checker<'a> {
-    template: &'a Template,
+    template: &'a Tree,
     uses: Uses,
     variables: Vec<&'a str>,
     depth: usize,

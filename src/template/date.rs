@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::functions::{Answer, Call};
+use super::call::{Answer, Call};
 use super::value::Data;
 
 /// The parts of Go's reference time, longest first, with what strftime calls them.

@@ -4,20 +4,13 @@ use std::borrow::Cow;
 
 use gotmpl::parse::{BranchNode, Expr, Node, Number, PipeNode, SmolStr};
 
-use super::functions::{self, Call};
-use super::helpers;
-use super::value::{Data, Origin, Value, members};
-use super::{Budget, MAX_DEPTH, Scope, Template, TemplateError};
-
-/// What a template printed: its own text, or the value of an action.
-#[derive(Debug)]
-pub enum Piece<'t, 'a> {
-    Text(&'t str),
-    Value(Value<'a>),
-}
+use super::call::Call;
+use super::tree::{MAX_DEPTH, Tree};
+use super::value::{Data, Origin, Piece, Value, members};
+use super::{Budget, Scope, TemplateError, functions, helpers};
 
 pub fn run<'t, 'a>(
-    template: &'t Template,
+    template: &'t Tree,
     nodes: &'t [Node],
     scope: &Scope<'a>,
     budget: &Budget,
@@ -41,7 +34,7 @@ enum Flow {
 type Dot<'v, 'a> = Option<&'v Value<'a>>;
 
 struct Machine<'t, 'a, 's> {
-    template: &'t Template,
+    template: &'t Tree,
     scope: &'s Scope<'a>,
     budget: &'s Budget,
     pieces: Vec<Piece<'t, 'a>>,

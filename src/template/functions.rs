@@ -7,20 +7,12 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256, Sha512};
 
+use super::call::{Answer, Call};
 use super::place::escape;
 use super::value::{Data, Form, Origin, Value};
-use super::{Budget, Place, Scope, date, helpers, printf};
+use super::{Scope, date, helpers, printf};
 
 pub const GLOBALS: [&str; 2] = ["dateISO", "dateUnix"];
-
-pub struct Call<'a, 's> {
-    pub values: Vec<Value<'a>>,
-    pub scope: &'s Scope<'a>,
-    pub budget: &'s Budget,
-    pub place: &'s Place,
-}
-
-pub type Answer<'a> = Result<Data<'a>, String>;
 
 pub struct Function {
     pub name: &'static str,
@@ -129,34 +121,6 @@ pub fn call<'a>(name: &str, call: Call<'a, '_>) -> Result<Value<'a>, String> {
     let made = matches!(data, Data::Text(std::borrow::Cow::Owned(_), _) | Data::Number(_));
     call.budget.bytes(if made { data.size() } else { 0 })?;
     Ok(data.from(origin))
-}
-
-impl<'a> Call<'a, '_> {
-    pub fn at(&self, index: usize) -> &Data<'a> {
-        self.values.get(index).map_or(&Data::Nothing, |value| &value.data)
-    }
-
-    /// An argument as it prints. Reading it is paid for.
-    pub fn text(&self, index: usize) -> Result<Vec<u8>, String> {
-        self.budget.bytes(self.at(index).size())?;
-        Ok(self.at(index).text().into_owned())
-    }
-
-    pub fn string(&self, index: usize) -> Result<String, String> {
-        self.budget.bytes(self.at(index).size())?;
-        Ok(self.at(index).string())
-    }
-
-    pub fn integer(&self, index: usize) -> Result<i64, String> {
-        self.budget.bytes(self.at(index).size())?;
-        let number = self.at(index).integer().and_then(|number| i64::try_from(number).ok());
-        number.ok_or_else(|| format!("argument {} must be a whole number, and is {}", index + 1, self.at(index).kind()))
-    }
-
-    fn key(&self) -> Result<&'a [u8], String> {
-        let key = self.string(0)?;
-        self.scope.secrets.get(&key).map(|value| &value[..]).ok_or_else(|| format!("no Secret has the key {key:?}"))
-    }
 }
 
 /// The event's data. Data that is not JSON is a string of its very bytes.

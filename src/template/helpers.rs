@@ -3,7 +3,7 @@
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 
 use super::Budget;
-use super::functions::{Answer, Call};
+use super::call::{Answer, Call};
 use super::value::{Data, members};
 
 pub fn field<'a>(data: &Data<'a>, name: &str, budget: &Budget) -> Answer<'a> {

@@ -3,8 +3,10 @@
 //! Rendering has two steps. [`eval`] runs the template and yields its text and its values as separate pieces. A
 //! [`Place`] then joins them, and knows at each value whether it is in a JSON string, a URL's query, and so on.
 
+mod call;
 mod check;
 mod date;
+mod error;
 mod eval;
 mod functions;
 mod helpers;
@@ -12,57 +14,26 @@ mod place;
 mod printf;
 mod scope;
 mod syntax;
+mod tree;
 mod value;
 
-use std::collections::{BTreeSet, HashMap};
+use gotmpl::parse::Node;
 
-use gotmpl::parse::{ListNode, Node};
-
+pub use check::Uses;
+pub use error::TemplateError;
 pub use place::{Output, Place};
 pub use scope::{Budget, Scope, Secrets};
 
+use tree::Tree;
+
 pub const MAX_SOURCE_CHARS: usize = 100_000;
 pub const MAX_ACTIONS: usize = 2000;
-pub const MAX_DEPTH: usize = 100;
-
-/// What is wrong with a template, and where.
-#[derive(Clone, Debug, PartialEq)]
-pub struct TemplateError {
-    pub position: Option<(usize, usize)>,
-    pub message: String,
-}
-
-impl std::fmt::Display for TemplateError {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self.position {
-            Some((line, column)) => write!(formatter, "line {line}, column {column}: {}", self.message),
-            None => formatter.write_str(&self.message),
-        }
-    }
-}
-
-impl From<String> for TemplateError {
-    fn from(message: String) -> Self {
-        Self { position: None, message }
-    }
-}
 
 /// A parsed template whose names are all known.
 #[derive(Debug)]
 pub struct Template {
-    source: String,
-    place: Place,
-    root: ListNode,
-    defined: HashMap<String, ListNode>,
+    tree: Tree,
     uses: Uses,
-}
-
-/// What a template needs beyond the event.
-#[derive(Debug, Default)]
-pub struct Uses {
-    pub secret_keys: BTreeSet<String>,
-    /// Those of `secret_keys` that key an HMAC.
-    pub hmac_keys: BTreeSet<String>,
 }
 
 impl Template {
@@ -78,9 +49,8 @@ impl Template {
         crate::stack::parse(|| {
             let (root, defines) = syntax::parse(source)?;
             let defined = defines.into_iter().map(|define| (define.name.to_string(), define.body)).collect();
-            let mut template = Self { source: source.to_owned(), place, root, defined, uses: Uses::default() };
-            template.uses = check::check(&template)?;
-            Ok(template)
+            let tree = Tree { source: source.to_owned(), place, root, defined };
+            Ok(Self { uses: check::check(&tree)?, tree })
         })?
     }
 
@@ -89,29 +59,25 @@ impl Template {
     }
 
     pub fn place(&self) -> &Place {
-        &self.place
+        &self.tree.place
     }
 
     pub fn render(&self, scope: &Scope, budget: &Budget) -> Result<Output, TemplateError> {
-        self.render_nodes(&self.root.nodes, scope, budget)
+        self.render_nodes(&self.tree.root.nodes, scope, budget)
     }
 
     /// Renders as much of the template's start as no event can change. The flag says whether a value of the event
     /// comes right after it.
     pub fn render_fixed_start(&self, scope: &Scope) -> Result<(Output, bool), TemplateError> {
         let declares = |node: &&Node| matches!(node, Node::Action(action) if !action.pipe.decl.is_empty());
-        let mut printing = self.root.nodes.iter().filter(|node| !declares(node)).peekable();
+        let mut printing = self.tree.root.nodes.iter().filter(|node| !declares(node)).peekable();
         let fixed: Vec<Node> = std::iter::from_fn(|| printing.next_if(|node| check::is_fixed(node))).cloned().collect();
         let value_follows = matches!(printing.next(), Some(Node::Action(_)));
         Ok((self.render_nodes(&fixed, scope, &Budget::default())?, value_follows))
     }
 
     fn render_nodes(&self, nodes: &[Node], scope: &Scope, budget: &Budget) -> Result<Output, TemplateError> {
-        let pieces = eval::run(self, nodes, scope, budget)?;
-        Ok(self.place.join(&pieces)?)
-    }
-
-    fn error_at(&self, offset: usize, message: String) -> TemplateError {
-        TemplateError { position: Some(crate::text::position(&self.source, offset)), message }
+        let pieces = eval::run(&self.tree, nodes, scope, budget)?;
+        Ok(self.tree.place.join(&pieces)?)
     }
 }

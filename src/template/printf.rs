@@ -1,6 +1,6 @@
 //! Go's `print`, `println` and `printf`, over JSON values.
 
-use super::functions::{Answer, Call};
+use super::call::{Answer, Call};
 use super::value::{Data, quote};
 
 const MAX_WIDTH: usize = 1000;

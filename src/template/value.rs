@@ -11,6 +11,13 @@ pub struct Value<'a> {
     pub origin: Origin,
 }
 
+/// What a template printed: its own text, or the value of an action.
+#[derive(Debug)]
+pub enum Piece<'t, 'a> {
+    Text(&'t str),
+    Value(Value<'a>),
+}
+
 /// What went into a value. It is passed on through every function.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Origin {

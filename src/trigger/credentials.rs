@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::{Problem, Reason, RequestTemplate, Signing, Trigger};
 use crate::api::{PREVIOUS_SIGNING_KEY, SIGNING_KEY, USABLE_LABEL};
-use crate::delivery::signing::Signer;
+use crate::signing::Signer;
 use crate::template::Secrets;
 
 /// A Secret that has the label. It has no `Debug`, so that it cannot be logged.

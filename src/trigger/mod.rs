@@ -3,6 +3,7 @@
 pub mod credentials;
 pub mod pattern;
 mod policy;
+pub mod prepared;
 mod problem;
 mod request;
 mod schedule;

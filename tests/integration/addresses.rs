@@ -79,7 +79,7 @@ async fn an_answer_that_changes_between_the_check_and_the_dial_is_caught() {
         values: Default::default(),
     };
     let send = async |rules: Egress| {
-        let tls = hookyard::tls::client_config(Arc::new(rustls::RootCertStore::empty()), None).unwrap();
+        let tls = hookyard::tls::client_config(Arc::new(rustls::RootCertStore::empty()), None);
         Transport::new(tls, rules, &hyper_util::client::proxy::matcher::Matcher::builder().build(), &url)
             .send(&request, PATIENCE)
             .await

@@ -1,8 +1,7 @@
 //! A JSON body: a value is escaped text inside a string, and a JSON value outside one.
 
 use super::Output;
-use crate::template::eval::Piece;
-use crate::template::value::{Form, quote};
+use crate::template::value::{Form, Piece, quote};
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {

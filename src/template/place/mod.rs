@@ -3,12 +3,12 @@
 pub mod escape;
 mod json;
 mod multipart;
+mod output;
 mod url;
 
-use std::ops::Range;
+pub use output::Output;
 
-use super::eval::Piece;
-use super::value::{Form, Value};
+use super::value::{Form, Piece};
 use crate::event::media;
 
 pub const MAX_BODY_BYTES: usize = 8 << 20;
@@ -65,7 +65,7 @@ impl Place {
             Self::Header => MAX_HEADER_BYTES,
             _ => MAX_BODY_BYTES,
         };
-        let mut output = Output { limit, ..Output::default() };
+        let mut output = Output::within(limit);
         match self {
             Self::Url => url::join(pieces, &mut output)?,
             Self::Json { interpolate_strings } => json::join(pieces, *interpolate_strings, &mut output)?,
@@ -94,37 +94,5 @@ impl Place {
             (Self::Form, _) => output.value(value, &escape::percent(&text)),
             _ => output.value(value, &text),
         }
-    }
-}
-
-/// Rendered bytes, and which of them are secret.
-#[derive(Debug, Default)]
-pub struct Output {
-    pub bytes: Vec<u8>,
-    pub secret_ranges: Vec<Range<usize>>,
-    /// The secret values before they were escaped, since a receiver may echo them decoded.
-    pub secret_values: Vec<Vec<u8>>,
-    /// The boundary that a multipart body was given.
-    pub boundary: Option<String>,
-    limit: usize,
-}
-
-impl Output {
-    fn text(&mut self, bytes: &[u8]) -> Result<(), String> {
-        if self.bytes.len() + bytes.len() > self.limit {
-            return Err(format!("the output is over {} KiB", self.limit >> 10));
-        }
-        self.bytes.extend_from_slice(bytes);
-        Ok(())
-    }
-
-    fn value(&mut self, value: &Value, escaped: &[u8]) -> Result<(), String> {
-        let start = self.bytes.len();
-        self.text(escaped)?;
-        if value.origin.secret {
-            self.secret_ranges.push(start..self.bytes.len());
-            self.secret_values.push(value.data.text().into_owned());
-        }
-        Ok(())
     }
 }

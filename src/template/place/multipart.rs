@@ -2,8 +2,7 @@
 
 use super::Output;
 use crate::event::media;
-use crate::template::eval::Piece;
-use crate::template::value::Value;
+use crate::template::value::{Piece, Value};
 
 /// The boundary that the template is written with: the header's, or else the first line's.
 pub fn boundary(content_type: &str, template: &str) -> Result<String, String> {

@@ -3,8 +3,7 @@
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::{Output, escape};
-use crate::template::eval::Piece;
-use crate::template::value::Form;
+use crate::template::value::{Form, Piece};
 
 /// What would end a path. Slashes stay.
 const ENDS_PATH: &AsciiSet = &CONTROLS.add(b' ').add(b'?').add(b'#').add(b'\\');

@@ -1,0 +1,119 @@
+//! Becoming the leader, and starting what only the leader does.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::leader::Leader;
+use super::lease::{Election, TRUSTED_FOR};
+use super::{Context, dead_letters, janitor, reconcile};
+use crate::registry::Registry;
+use crate::source::Sink;
+use crate::source::watched::Hub;
+use crate::store::{Queue, QueueId};
+use crate::tasks::{Task, persist, spawn_vital};
+
+const CAMPAIGN_EVERY: Duration = Duration::from_secs(1);
+const RENEW_EVERY: Duration = Duration::from_secs(2);
+const SURVEY_EVERY: Duration = Duration::from_millis(500);
+const SURVEY_PAUSE: Duration = Duration::from_millis(50);
+
+/// Leads whenever it can, until `stop`.
+pub async fn lead(context: Arc<Context>, stop: CancellationToken) {
+    let mut election = context.store.is_shared().then(|| Election::new(&context));
+    let campaigning = async {
+        context.registry.until(Registry::is_loaded).await;
+        match &mut election {
+            None => do_duties(context.clone(), Arc::default()).await,
+            Some(election) => loop {
+                hold_office(&context, election).await;
+                context.metrics.leader.set(0);
+                tokio::time::sleep(CAMPAIGN_EVERY).await;
+            },
+        }
+    };
+    stop.run_until_cancelled(campaigning).await;
+    if let Some(election) = election {
+        let _ = election.release().await.inspect_err(|error| tracing::warn!(%error, "cannot hand the Lease over"));
+    }
+}
+
+/// Returns at once if the Lease is another's, and otherwise when it is lost.
+async fn hold_office(context: &Arc<Context>, election: &mut Election) {
+    let trusted_until = Arc::new(Mutex::new(None));
+    let mut duties: Option<Task> = None;
+    loop {
+        let asked = Instant::now();
+        match election.try_hold().await {
+            Ok(true) => *trusted_until.lock() = Some(asked + TRUSTED_FOR),
+            Ok(false) => break,
+            Err(error) => crate::warn_calmly!(%error, "cannot take or renew the Lease"),
+        }
+        if trusted_until.lock().is_none_or(|until| until <= Instant::now()) {
+            break;
+        }
+        if duties.as_ref().is_none_or(Task::is_finished) {
+            tracing::info!("this replica leads");
+            duties = Some(spawn_vital("leader", do_duties(context.clone(), trusted_until.clone())));
+        }
+        tokio::time::sleep(RENEW_EVERY).await;
+    }
+    if duties.is_some() {
+        *trusted_until.lock() = Some(Instant::now());
+        tracing::warn!("this replica no longer leads");
+    }
+}
+
+/// Returns only if another replica has begun a term.
+async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instant>>>) {
+    let term = persist("begin a term as leader", || context.store.begin_term()).await;
+    context.metrics.leader.set(1);
+    let sink = Sink { store: context.store.clone(), term, metrics: context.metrics.clone() };
+    let hub = Arc::new(Hub::new(context.client.clone(), sink, context.scopes.clone(), context.digest_key.clone()));
+    let leader = Arc::new(Leader { context, term, hub, trusted_until });
+    let (publish, survey) = watch::channel(Arc::default());
+    let _duties = [
+        spawn_vital("triggers", reconcile_all(leader.clone())),
+        spawn_vital("dead letters", dead_letters::run(leader.clone(), survey.clone())),
+        spawn_vital("deleted triggers", janitor::clear_up_deletions(leader.clone(), survey.clone())),
+        spawn_vital("expiry", janitor::expire(leader.clone(), survey)),
+        spawn_vital("space", janitor::return_space(leader.clone())),
+    ];
+    while leader.store.is_current(term).await != Ok(false) {
+        if let Ok(queues) = leader.store.queues().await {
+            let before = publish.send_replace(Arc::new(queues));
+            nudge_changed(&leader.registry, &before, &publish.borrow());
+        }
+        tokio::time::sleep(SURVEY_PAUSE).await;
+        let _ = tokio::time::timeout(SURVEY_EVERY, leader.store.news()).await;
+    }
+}
+
+/// Both lists are in the order of ids.
+fn nudge_changed(registry: &Registry, before: &[Queue], after: &[Queue]) {
+    let unchanged = |queue: &Queue| {
+        before.binary_search_by_key(&queue.id, |old| old.id).is_ok_and(|at| before[at].state == queue.state)
+    };
+    after
+        .iter()
+        .filter(|queue| !unchanged(queue))
+        .filter_map(|queue| registry.by_queue(queue.id))
+        .for_each(|entry| entry.reconcile.notify_one());
+}
+
+/// Keeps one reconciling task for each trigger, so that a slow one holds up no other.
+async fn reconcile_all(leader: Arc<Leader>) {
+    let mut changes = leader.registry.subscribe();
+    let mut tasks: HashMap<QueueId, Task> = HashMap::new();
+    loop {
+        tasks.retain(|queue, _| leader.registry.by_queue(*queue).is_some());
+        for entry in leader.registry.entries() {
+            tasks.entry(entry.queue).or_insert_with(|| spawn_vital("reconcile", reconcile::run(leader.clone(), entry)));
+        }
+        let _ = changes.changed().await;
+    }
+}

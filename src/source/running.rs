@@ -1,0 +1,71 @@
+//! Starting and stopping a trigger's watches and schedules.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Health, Report, Sink, scheduled, watched};
+use crate::registry::Entry;
+use crate::store::StoreError;
+use crate::tasks::{Task, spawn_vital};
+use crate::trigger::Trigger;
+
+/// The running watches and schedules of one trigger. Dropping it stops them.
+#[derive(Default)]
+pub struct Sources {
+    running: BTreeMap<String, (Report, Task)>,
+    /// The generation for which the checkpoints of removed sources have been forgotten.
+    tidied: Option<i64>,
+}
+
+impl Sources {
+    /// Starts and stops sources to match the spec. One that has not changed is left running.
+    pub async fn follow(
+        &mut self,
+        entry: &Arc<Entry>,
+        trigger: &Trigger,
+        hub: &Arc<watched::Hub>,
+    ) -> Result<(), StoreError> {
+        if self.tidied == Some(trigger.generation) {
+            return Ok(());
+        }
+        self.restart_changed(entry, trigger, hub);
+        let Sink { store, term, .. } = &hub.sink;
+        for source in store.checkpoint_sources(entry.queue).await? {
+            let watched = trigger.watches.iter().any(|watch| source.starts_with(&watch.source));
+            if !watched && !trigger.schedules.iter().any(|schedule| schedule.source() == source) {
+                store.forget_source(*term, entry.queue, &source).await?;
+            }
+        }
+        self.tidied = Some(trigger.generation);
+        Ok(())
+    }
+
+    fn restart_changed(&mut self, entry: &Arc<Entry>, trigger: &Trigger, hub: &Arc<watched::Hub>) {
+        let mut old = std::mem::take(&mut self.running);
+        let mut keep = |key: String, start: &dyn Fn(Report) -> Task| {
+            self.running.entry(key).or_insert_with_key(|key| {
+                old.remove(key).unwrap_or_else(|| {
+                    let report = Report { health: Arc::new(Mutex::new(Health::Starting)), entry: entry.clone() };
+                    (report.clone(), start(report))
+                })
+            });
+        };
+        for watch in &trigger.watches {
+            let account = &trigger.service_account;
+            let key = format!("{} {account:?}", watch.source);
+            keep(key, &|report| {
+                spawn_vital("watched source", watched::run(hub.clone(), watch.clone(), account.clone(), report))
+            });
+        }
+        for schedule in &trigger.schedules {
+            let key = format!("{} {}", schedule.source(), schedule.definition);
+            keep(key, &|report| spawn_vital("schedule", scheduled::run(hub.sink.clone(), schedule.clone(), report)));
+        }
+    }
+
+    pub fn health(&self) -> Health {
+        Health::of_all(self.running.values().map(|(report, _)| report.health.lock().clone()))
+    }
+}
