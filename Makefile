@@ -27,6 +27,7 @@ lint:
 	cargo clippy --locked --all-targets --test soak --test release -- -D warnings
 	tools/python -m ruff check
 	tools/python -m ruff format --check --exclude '*.md'
+	tools/python tools/imports.py
 	tools/python -m mypy --strict tools tests/checkers
 	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/require
 	test -z "$$(gofmt -l tools/kstatus)"

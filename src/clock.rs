@@ -4,8 +4,12 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-pub const SECOND: i64 = 1_000_000;
-pub const DAY: i64 = 86_400 * SECOND;
+/// An instant, or the time between two.
+pub type Micros = i64;
+
+pub const SECOND: Micros = 1_000_000;
+pub const NEVER: Micros = Micros::MAX;
+pub const DAY: Micros = 86_400 * SECOND;
 
 pub fn now() -> i64 {
     Timestamp::now().as_microsecond()

@@ -13,6 +13,7 @@ pub mod filter;
 pub mod logging;
 pub mod manifest;
 pub mod metrics;
+pub mod pacing;
 pub mod registry;
 pub mod server;
 pub mod signing;

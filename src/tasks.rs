@@ -16,9 +16,11 @@ pub fn spawn_vital(name: &'static str, task: impl Future<Output = ()> + Send + '
     ))
 }
 
-/// The same for a thread's work.
-pub fn run_vital(name: &str, work: impl FnOnce()) {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| die(name));
+/// The same for a thread.
+pub fn spawn_vital_thread(name: &'static str, work: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let guarded = move || catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| die(name));
+    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(guarded);
+    thread.map(drop).map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 fn die(name: &str) -> ! {

@@ -191,7 +191,7 @@ async fn memory() {
         site.trigger("watched", json!({"resources": [{"apiVersion": "v1", "kind": "ConfigMap"}]})).await;
         watching.push(operator.memory("VmHWM"));
         site.kube.delete(&site.path("WebhookTrigger", "watched")).await;
-        until!(sql(&site.store, "SELECT count(*) FROM checkpoints").await == 0);
+        until!(sql(&site.store, "SELECT count(*) FROM objects").await == 0);
     }
     show_under("Memory, idle", "MiB", &idle, 30.0);
     show_under("Peak memory, watching 10,000 objects", "MiB", &watching, 60.0);

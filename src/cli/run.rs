@@ -63,13 +63,16 @@ pub struct Args {
     /// The certificate's key, in PEM
     #[arg(long, env = "HOOKYARD_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
     tls_key: Option<PathBuf>,
-    /// The most that a namespace's waiting events and dead letters may take, such as 500Mi
+    /// The most that a namespace's waiting events, dead letters and attempt logs may take, such as 500Mi
     #[arg(long, env = "HOOKYARD_MAX_NAMESPACE_BYTES", default_value = "2Gi", value_parser = parse_size, value_name = "SIZE")]
     max_namespace_bytes: i64,
+    /// The same for all namespaces together. Set it for PostgreSQL, whose volume the operator cannot see
+    #[arg(long, env = "HOOKYARD_MAX_STORE_BYTES", value_parser = parse_size, value_name = "SIZE")]
+    max_store_bytes: Option<i64>,
     /// The most FailedDeliveries in all. Further dead letters wait in the store
     #[arg(long, env = "HOOKYARD_MAX_DEAD_LETTERS", default_value_t = 10_000, value_name = "COUNT")]
     max_dead_letters: u32,
-    /// How many attempts the log keeps for each trigger
+    /// How many attempts the log keeps for each trigger, and how many failures apart from those
     #[arg(long, env = "HOOKYARD_ATTEMPT_LOG_LIMIT", default_value_t = 1000, value_name = "COUNT")]
     attempt_log_limit: u32,
     /// How long the log keeps an attempt
@@ -204,6 +207,7 @@ async fn start(
     let namespace = client.default_namespace().to_owned();
     let options = store::Options {
         max_namespace_bytes: args.max_namespace_bytes,
+        max_store_bytes: args.max_store_bytes,
         attempt_log_limit: args.attempt_log_limit.into(),
         attempt_log_age: args.attempt_log_age,
     };

@@ -34,7 +34,7 @@ pub async fn clear_up_deletions(leader: Arc<Leader>, mut survey: Survey) {
     while survey.changed().await.is_ok() {
         let queues = survey.borrow_and_update().clone();
         fates.retain(|_, (asked, _)| asked.elapsed() < ASK_EVERY);
-        let unknown = |queue: &&Queue| {
+        let unknown = |queue: &&Arc<Queue>| {
             leader.registry.by_queue(queue.id).is_none()
                 && leader.registry.loading(&queue.namespace).is_some_and(|loading| loading != Loading::Pending)
         };
@@ -102,7 +102,7 @@ async fn carry_out(leader: &Leader, queue: &Queue, fate: Fate) -> Result<(), Sto
             }
         }
         (Fate::TriggerDeleted, _) => {
-            for source in store.checkpoint_sources(queue.id).await? {
+            for source in store.sources(queue.id).await? {
                 store.forget_source(term, queue.id, &source).await?;
             }
             while store.bury(term, queue.id).await? && has_time() {}
@@ -127,13 +127,16 @@ pub async fn expire(leader: Arc<Leader>, survey: Survey) {
     }
 }
 
-/// Shrinks the store's file, once it has stopped using its free space: that is cheaper when nothing has to be moved.
+/// Deletes the states of objects that no trigger watches any more. Shrinks the store's file, once it has stopped using its free space: that is cheaper when nothing has to be moved.
 pub async fn return_space(leader: Arc<Leader>) {
     let attempts =
         async || leader.store.queues().await.map(|queues| queues.iter().map(|queue| queue.state.log_top).sum::<i64>());
     loop {
         let before = attempts().await.unwrap_or(0);
         sleep(RETURN_SPACE_EVERY).await;
+        while leader.store.clear_unfollowed(leader.term).await == Ok(true) {
+            sleep(BREATH).await;
+        }
         let busy = attempts().await.unwrap_or(0) - before > 1000 * RETURN_SPACE_EVERY.as_secs() as i64;
         while !busy && leader.store.reclaim().await == Ok(true) {
             sleep(BREATH).await;

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use super::Context;
 use crate::cluster::{self, ApiError};
 use crate::source::watched::Hub;
-use crate::store::{Queue, Term};
+use crate::store::{Queues, Term};
 
 pub struct Leader {
     pub context: Arc<Context>,
@@ -48,4 +48,4 @@ impl Leader {
 }
 
 /// Every queue, as last read from the store.
-pub type Survey = watch::Receiver<Arc<Vec<Queue>>>;
+pub type Survey = watch::Receiver<Queues>;

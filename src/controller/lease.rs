@@ -17,6 +17,9 @@ use crate::cluster::{ApiError, call_within};
 const DURATION: Duration = Duration::from_secs(15);
 /// How long after starting a renewal the holder may act on it.
 pub const TRUSTED_FOR: Duration = Duration::from_secs(10);
+/// It ends the name of a holder that can use the store. One that knows only format 1 cannot, once a newer replica has
+/// started, so nobody waits for it.
+const FORMAT_MARK: &str = "_f2";
 const CALL_LIMIT: Duration = Duration::from_secs(3);
 
 pub struct Election {
@@ -30,7 +33,7 @@ pub struct Election {
 impl Election {
     pub fn new(context: &Context) -> Self {
         let api = Api::namespaced(context.client.clone(), &context.namespace);
-        Self { api, name: context.instance.clone(), identity: context.identity.clone(), unchanged: None }
+        Self { api, name: context.instance.clone(), identity: context.identity.clone() + FORMAT_MARK, unchanged: None }
     }
 
     /// Takes or renews the Lease if it may. Returns whether it is ours.
@@ -52,7 +55,7 @@ impl Election {
         let spec = lease.spec.get_or_insert_with(LeaseSpec::default);
         match spec.holder_identity.as_deref() {
             Some(holder) if holder == self.identity => {}
-            Some(holder) if !holder.is_empty() && since.elapsed() < DURATION => return Ok(false),
+            Some(holder) if holder.ends_with(FORMAT_MARK) && since.elapsed() < DURATION => return Ok(false),
             _ => {
                 (spec.acquire_time, spec.lease_transitions) =
                     (now.clone(), Some(spec.lease_transitions.map_or(0, |count| count.saturating_add(1))))

@@ -100,20 +100,12 @@ impl Loader {
         for some in states.chunks(REGISTERED_AT_ONCE) {
             let (mut registrations, mut live) = (Vec::new(), Vec::new());
             for state in some {
-                let Trigger { uid, namespace, name, generation, policy, .. } = &*state.trigger;
+                let namespace = &state.trigger.namespace;
                 if !namespaces.contains_key(namespace) {
                     namespaces.insert(namespace.clone(), self.namespace_uid(namespace).await);
                 }
-                if let Some(namespace_uid) = namespaces[namespace].clone() {
-                    let (uid, namespace, name) = (uid.clone(), namespace.clone(), name.clone());
-                    registrations.push(Registration {
-                        uid,
-                        namespace,
-                        namespace_uid,
-                        name,
-                        generation: *generation,
-                        dead_letters: policy.dead_letters,
-                    });
+                if let Some(namespace_uid) = &namespaces[namespace] {
+                    registrations.push(Registration::of(&state.trigger, namespace_uid));
                     live.push(state.clone());
                 }
             }

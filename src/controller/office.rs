@@ -14,7 +14,7 @@ use super::{Context, dead_letters, janitor, reconcile};
 use crate::registry::Registry;
 use crate::source::Sink;
 use crate::source::watched::Hub;
-use crate::store::{Queue, QueueId};
+use crate::store::{QueueId, Queues};
 use crate::tasks::{Task, persist, spawn_vital};
 
 const CAMPAIGN_EVERY: Duration = Duration::from_secs(1);
@@ -85,7 +85,7 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
     ];
     while leader.store.is_current(term).await != Ok(false) {
         if let Ok(queues) = leader.store.queues().await {
-            let before = publish.send_replace(Arc::new(queues));
+            let before = publish.send_replace(queues);
             nudge_changed(&leader.registry, &before, &publish.borrow());
         }
         tokio::time::sleep(SURVEY_PAUSE).await;
@@ -94,15 +94,18 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
 }
 
 /// Both lists are in the order of ids.
-fn nudge_changed(registry: &Registry, before: &[Queue], after: &[Queue]) {
-    let unchanged = |queue: &Queue| {
-        before.binary_search_by_key(&queue.id, |old| old.id).is_ok_and(|at| before[at].state == queue.state)
-    };
-    after
-        .iter()
-        .filter(|queue| !unchanged(queue))
-        .filter_map(|queue| registry.by_queue(queue.id))
-        .for_each(|entry| entry.reconcile.notify_one());
+fn nudge_changed(registry: &Registry, before: &Queues, after: &Queues) {
+    if Arc::ptr_eq(before, after) {
+        return;
+    }
+    for queue in after.iter() {
+        let old = before.binary_search_by_key(&queue.id, |old| old.id).map(|at| &before[at]);
+        if !old.is_ok_and(|old| Arc::ptr_eq(old, queue))
+            && let Some(entry) = registry.by_queue(queue.id)
+        {
+            entry.reconcile.notify_one();
+        }
+    }
 }
 
 /// Keeps one reconciling task for each trigger, so that a slow one holds up no other.

@@ -16,10 +16,11 @@ use crate::api::{WebhookTrigger, WebhookTriggerStatus};
 use crate::cluster::ApiError;
 use crate::registry::{Entry, State};
 use crate::source::{Health, Sources};
-use crate::store::Queue;
+use crate::store::{Publication, Queue, Registration};
 use crate::trigger::{Problem, Reason, Signing};
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
+const RECENT_ATTEMPTS: usize = 10;
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// A flapping receiver makes at most one Event in this time.
 const DELIVERY_EVENT_INTERVAL: Duration = Duration::from_secs(60);
@@ -83,9 +84,14 @@ impl Reconciler {
             queue = leader.store.queue(entry.queue).await?;
             again = Some(Instant::now());
         }
+        if queue.state.generation < state.trigger.generation {
+            // Its row could not be read, and has been made anew.
+            leader.store.register(vec![Registration::of(&state.trigger, &entry.namespace_uid)]).await?;
+        }
         let held = if health == Health::Starting { queue.state.held } else { health != Health::Collecting };
         if (queue.state.published, queue.state.held) != (state.trigger.generation, held) {
-            leader.store.publish(leader.term, queue.id, state.trigger.generation, held).await?;
+            let generation = state.trigger.generation;
+            leader.store.publish(Publication { term: leader.term, queue: queue.id, generation, held }).await?;
         }
         self.warn_of_newlines(&state).await;
         let deferred = self.write_status(&state, &readiness, &queue).await?;
@@ -157,14 +163,7 @@ impl Reconciler {
             return Ok(allowed);
         }
         if queue.state.log_top > 0 {
-            new.recent_attempts = self
-                .leader
-                .store
-                .attempts(queue.id, i64::MAX, 10)
-                .await?
-                .into_iter()
-                .map(|record| record.summary)
-                .collect();
+            new.recent_attempts = self.leader.store.recent_attempts(queue.id, RECENT_ATTEMPTS).await?;
         }
         if new == old {
             return Ok(None);

@@ -26,7 +26,11 @@ pub struct Attempted {
     pub took: Duration,
 }
 
-pub async fn attempt(sender: &Sender, claim: &Claim) -> Attempted {
+/// `None` if there is no memory for the request now. Nothing has been tried then.
+pub async fn attempt(sender: &Sender, claim: &mut Claim) -> Option<Attempted> {
+    if !claim.place.prepare_to_render() {
+        return None;
+    }
     let (started, now) = (Instant::now(), clock::now());
     let (event, progress) = (&*claim.event, &claim.progress);
     let attempt = Attempt {
@@ -52,6 +56,7 @@ pub async fn attempt(sender: &Sender, claim: &Claim) -> Attempted {
         .unwrap_or_else(|_| Err("rendering failed unexpectedly".to_owned()))
     {
         Err(cause) => (record.summary.error, hopeless) = (Some(cause), Some(FailureReason::RenderFailed)),
+        Ok(request) if !claim.place.fit_rendering(request.rendered_bytes(event)) => return None,
         Ok(request) => {
             let sent = sender.transport.send(&request, claim.timeout).await;
             let masker = Masker { sender, request: &request, own: OnceCell::new() };
@@ -87,7 +92,7 @@ pub async fn attempt(sender: &Sender, claim: &Claim) -> Attempted {
             rand::random(),
         ),
     };
-    Attempted { outcome, record, pause, took }
+    Some(Attempted { outcome, record, pause, took })
 }
 
 /// Masks what comes back from one request.
@@ -102,8 +107,7 @@ impl Masker<'_> {
         if text.is_empty() {
             return String::new();
         }
-        let own =
-            self.own.get_or_init(|| Needles::literal(self.request.secret_values.iter().take(64).map(Vec::as_slice)));
+        let own = self.own.get_or_init(|| Needles::literal(self.request.secret_values.iter().map(Vec::as_slice)));
         hide(text, &[self.sender.needles(), own], cut_short)
     }
 

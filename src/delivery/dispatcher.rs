@@ -68,7 +68,7 @@ impl Dispatcher {
         }
     }
 
-    async fn deliver(&self, entry: &Entry, sender: &Sender, claim: Claim) -> Settlement {
+    async fn deliver(&self, entry: &Entry, sender: &Sender, mut claim: Claim) -> Settlement {
         let now = Instant::now();
         let paused = entry.paused_until.lock().is_some_and(|until| until > now);
         if paused || claim.start_by.is_some_and(|latest| now > latest) {
@@ -83,7 +83,9 @@ impl Dispatcher {
             }
         }
 
-        let Attempted { outcome, record, pause, took } = attempt(sender, &claim).await;
+        let Some(Attempted { outcome, record, pause, took }) = attempt(sender, &mut claim).await else {
+            return Settlement::unattempted(claim, Outcome::Released);
+        };
         if let Some(pause) = pause {
             // Claims that are on their way here were made before the store could know.
             let mut until = entry.paused_until.lock();

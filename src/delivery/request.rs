@@ -9,15 +9,16 @@ use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
 use super::jwt::TokenIssuer;
-use super::mask::{MASK, hide_ranges};
+use super::mask::{MASK, MAX_RESPONSE_BYTES, hide_ranges};
 use crate::event::Event;
-use crate::store::LoggedRequest;
+use crate::store::{LoggedRequest, MAX_LOGGED_BODY_BYTES};
 use crate::template::{Budget, Output, Scope, Template};
 use crate::trigger::credentials::Credentials;
 use crate::trigger::{RequestTemplate, Trigger};
 
 const USER_AGENT: &str = concat!("Hookyard/", env!("CARGO_PKG_VERSION"));
-const MAX_LOGGED_BODY_BYTES: usize = 16 << 10;
+/// So many of a request's secret values are looked for in its answer.
+const MAX_SECRET_VALUES: usize = 64;
 
 pub struct Request {
     pub method: Method,
@@ -85,7 +86,7 @@ impl Blueprint<'_> {
             _ if !has_body => Bytes::new(),
             Some(body) => {
                 rendered = render("spec.payloadTemplate", body, &scope)?;
-                std::mem::take(&mut rendered.bytes).into()
+                std::mem::take(&mut rendered.bytes).into_boxed_slice().into()
             }
             None => attempt.event.data.clone(),
         };
@@ -140,11 +141,30 @@ impl Blueprint<'_> {
             attempt.event.content_type.as_deref().filter(|_| template.body.is_none() && !attempt.event.is_json());
         request.add_plain(header::CONTENT_TYPE, own_type.unwrap_or("application/json"));
         request.add_plain(header::ACCEPT, "application/json");
+        request.trim_secret_values();
         Ok(request)
     }
 }
 
 impl Request {
+    /// The memory that it takes beyond its event's.
+    pub fn rendered_bytes(&self, event: &Event) -> usize {
+        let body = if self.body.as_ptr() == event.data.as_ptr() { 0 } else { self.body.len() };
+        let secrets: usize = self.secret_values.iter().map(Vec::len).sum();
+        // The URL and the headers are there three times: here, in the record, and in the connection's buffer.
+        let head = self.url.as_str().len() + self.logged.headers.iter().map(|(_, value)| value.len()).sum::<usize>();
+        body + secrets + 3 * head
+    }
+
+    /// A template can use a secret any number of times, and no more than this is needed to mask an answer.
+    fn trim_secret_values(&mut self) {
+        self.secret_values.truncate(MAX_SECRET_VALUES);
+        self.secret_values.shrink_to(MAX_SECRET_VALUES);
+        for value in self.secret_values.iter_mut().filter(|value| value.len() > MAX_RESPONSE_BYTES) {
+            *value = value[..MAX_RESPONSE_BYTES].to_vec();
+        }
+    }
+
     /// Adds a header, unless it is set already. `masked` is what the log shows, if not the value itself.
     fn add(&mut self, name: HeaderName, value: &[u8], masked: Option<Bytes>) {
         self.values.extend_from_slice(value.trim_ascii());

@@ -58,10 +58,18 @@ impl Event {
 
     /// The attributes as one line of JSON, then the data.
     pub fn encode(&self) -> Bytes {
-        let mut bytes = Vec::with_capacity(self.data.len() + 320);
+        self.encode_after(&self.encode_attributes())
+    }
+
+    /// The same, for a caller that has the attributes encoded.
+    pub fn encode_after(&self, attributes: &[u8]) -> Bytes {
+        [attributes, b"\n", &self.data].concat().into()
+    }
+
+    /// The attributes alone, as JSON.
+    pub fn encode_attributes(&self) -> Bytes {
+        let mut bytes = Vec::with_capacity(256);
         serde_json::to_writer(&mut bytes, self).expect("strings can be written to memory");
-        bytes.push(b'\n');
-        bytes.extend_from_slice(&self.data);
         bytes.into()
     }
 

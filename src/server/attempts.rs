@@ -2,15 +2,18 @@
 
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
 
 use super::reply::{self, Refusal, Reply};
 use crate::registry::Registry;
-use crate::store::{AttemptRecord, Store};
+use crate::store::{AttemptQuery, AttemptRecord, Store};
 
 const DEFAULT_LIMIT: usize = 50;
 const MAX_LIMIT: usize = 200;
 /// A narrowed page looks through at most this many attempts, and then tells the caller where to go on.
 const MAX_SCANNED: usize = 1000;
+/// A page can take several MiB while it is made.
+static TURNS: Semaphore = Semaphore::const_new(2);
 
 #[derive(Default, Deserialize, Serialize)]
 pub struct AttemptPage {
@@ -34,8 +37,11 @@ pub async fn get(
         .ok_or_else(|| missing(format!("namespace {namespace} has no trigger {:?}", crate::text::clip(name, 64))))?;
     if let Some(id) = id {
         let id: i64 = id.parse().map_err(|_| Refusal::new(StatusCode::BAD_REQUEST, "an attempt's id is a number"))?;
-        let record =
-            store.attempts(entry.queue, id.saturating_add(1), 1).await?.pop().filter(|record| record.id == Some(id));
+        let record = store
+            .attempts(AttemptQuery { queue: entry.queue, before: id.saturating_add(1), limit: 1, only_failures: false })
+            .await?
+            .pop()
+            .filter(|record| record.id == Some(id));
         return record
             .map(|record| reply::json(StatusCode::OK, &record))
             .ok_or_else(|| missing(format!("attempt {id} is not in the log")));
@@ -62,13 +68,15 @@ pub async fn get(
         }
     }
     let wanted = |AttemptRecord { summary, .. }: &AttemptRecord| {
-        !(failed && summary.succeeded())
-            && wanted_id.as_ref().is_none_or(|id| *id == summary.event_id || *id == summary.delivery_id)
+        wanted_id.as_ref().is_none_or(|id| *id == summary.event_id || *id == summary.delivery_id)
     };
+    let _turn = TURNS.acquire().await;
     let mut page = AttemptPage::default();
     let mut scanned = 0;
     loop {
-        let records = store.attempts(entry.queue, before, limit.max(DEFAULT_LIMIT) as i64 + 1).await?;
+        let query =
+            AttemptQuery { queue: entry.queue, before, limit: limit.max(DEFAULT_LIMIT) + 1, only_failures: failed };
+        let records = store.attempts(query).await?;
         if records.is_empty() {
             return Ok(reply::json(StatusCode::OK, &page));
         }

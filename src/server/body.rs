@@ -43,7 +43,7 @@ impl Body {
         let refuse = |status, detail: &str| ReadError::Other(Refusal::new(status, detail));
         let reading = async {
             // Copying frees the connection's buffer for the next request, which a slice of it would pin.
-            let mut bytes = Vec::new();
+            let mut bytes = Vec::with_capacity((self.incoming.size_hint().lower() as usize).min(SMALL_BYTES));
             while let Some(frame) = self.incoming.frame().await {
                 let frame = frame.map_err(|_| refuse(StatusCode::BAD_REQUEST, "the body was cut off"))?;
                 let Some(data) = frame.data_ref() else { continue };
@@ -61,7 +61,7 @@ impl Body {
                     break;
                 }
             }
-            Ok(bytes.into())
+            Ok(bytes.into_boxed_slice().into())
         };
         tokio::time::timeout(READ_LIMIT, reading)
             .await

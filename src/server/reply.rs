@@ -69,6 +69,10 @@ impl From<StoreError> for Refusal {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Full(detail) => Self::new(StatusCode::TOO_MANY_REQUESTS, detail),
+            StoreError::TooLarge(detail) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, detail),
+            StoreError::NoSpace => {
+                Self::unavailable("the store is out of space, and takes events again once it has drained")
+            }
             StoreError::Stale(_) => Self::unavailable(error),
             StoreError::NoQueue => Self::unavailable("a trigger has just been deleted: try again"),
             // The cause is in the operator's log. It can name hosts and users, which are no caller's business.

@@ -1,12 +1,13 @@
 //! Running triggers' filters over an event.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::event::Event;
 use crate::filter::Variables;
 use crate::registry::Entry;
-use crate::store::{EventKey, NewEvent, Target};
+use crate::store::{Batch, EventKey, NewEvent, QueueId, Target};
 use crate::trigger::{FilterState, Trigger};
 
 /// Each filter is limited, but one post can meet thousands. Past this time, the rest are run when their events are
@@ -18,12 +19,14 @@ const YIELD_EVERY: Duration = Duration::from_millis(1);
 pub struct Matcher {
     began: Instant,
     yielded: Instant,
+    /// The last error of each filter that has failed.
+    pub messages: HashMap<QueueId, String>,
 }
 
 impl Matcher {
     pub fn new() -> Self {
         let now = Instant::now();
-        Self { began: now, yielded: now }
+        Self { began: now, yielded: now, messages: HashMap::new() }
     }
 
     pub async fn route(
@@ -43,7 +46,10 @@ impl Matcher {
             let policy = &trigger.policy;
             match verdict {
                 Some(Ok(false)) => {}
-                Some(Err(error)) => routed.filter_errors.push((entry.queue, error)),
+                Some(Err(error)) => {
+                    routed.filter_errors.push(entry.queue);
+                    self.messages.insert(entry.queue, error);
+                }
                 _ => routed.targets.push(Target {
                     queue: entry.queue,
                     max_backlog: policy.max_backlog,
@@ -53,6 +59,18 @@ impl Matcher {
             }
         }
         routed
+    }
+
+    /// A batch of the events that were routed to one trigger.
+    pub fn batch(&mut self, entry: &Entry, events: Vec<NewEvent>) -> Batch {
+        let (namespace, namespace_uid) = (entry.namespace.clone(), entry.namespace_uid.clone());
+        Batch {
+            namespace,
+            namespace_uid,
+            events,
+            filter_messages: std::mem::take(&mut self.messages),
+            ..Batch::default()
+        }
     }
 
     async fn has_time(&mut self) -> bool {

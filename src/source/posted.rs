@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use kube::Client;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::matching::Matcher;
 use crate::cluster::{self, ApiError};
@@ -13,12 +14,15 @@ use crate::event::Event;
 use crate::event::decode::Posted;
 use crate::metrics::Metrics;
 use crate::registry::{Registry, View};
-use crate::store::{Accepted, Batch, EventKey, Queue, Store, StoreError};
+use crate::store::{Accepted, Batch, EventKey, Queue, QueueId, Store, StoreError};
 
 /// How long a post waits for this replica's watch to catch up with the leader's.
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(3);
 const NAMESPACE_MEMORY: Duration = Duration::from_secs(60);
 const MAX_DELIVERIES: usize = 200_000;
+/// A small post can make many deliveries, and each takes memory until it is stored. So those that may make more than
+/// this take turns.
+const FEW_DELIVERIES: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
 pub enum IntakeError {
@@ -37,6 +41,8 @@ pub struct Intake {
     store: Store,
     registry: Arc<Registry>,
     metrics: Arc<Metrics>,
+    /// For the deliveries of posts that may make many.
+    fan_out: Semaphore,
     /// The UIDs of namespaces that have no trigger.
     bare_namespaces: tokio::sync::Mutex<HashMap<String, (Instant, Option<String>)>>,
     /// For each namespace, the view version that this replica is known to have caught up with.
@@ -51,7 +57,15 @@ struct CaughtUp {
 
 impl Intake {
     pub fn new(client: Client, store: Store, registry: Arc<Registry>, metrics: Arc<Metrics>) -> Self {
-        Self { client, store, registry, metrics, bare_namespaces: Default::default(), caught_up: Default::default() }
+        Self {
+            client,
+            store,
+            registry,
+            metrics,
+            fan_out: Semaphore::new(3 * MAX_DELIVERIES),
+            bare_namespaces: Default::default(),
+            caught_up: Default::default(),
+        }
     }
 
     pub async fn accept(&self, namespace: &str, posted: Vec<Posted>) -> Result<Accepted, IntakeError> {
@@ -87,19 +101,26 @@ impl Intake {
             Some(view) => view.namespace_uid.clone(),
             None => Box::pin(self.bare_namespace_uid(namespace)).await?,
         };
+        let taking = |event: &Event| view.as_ref().map(|view| view.taking(&event.type_)).unwrap_or_default();
+        let could_be_many = view.as_ref().is_some_and(|view| events.len() * view.triggers.len() > FEW_DELIVERIES);
+        let most: usize = if could_be_many { events.iter().map(|(event, _)| taking(event).len()).sum() } else { 0 };
+        let _turn = match most > FEW_DELIVERIES {
+            true => self.fan_out.acquire_many(most.min(MAX_DELIVERIES) as u32).await.ok(),
+            false => None,
+        };
         let mut batch = Batch { namespace: namespace.to_owned(), namespace_uid, view: version, ..Batch::default() };
-        let (mut matcher, mut deliveries, mut erring) = (Matcher::new(), 0, Vec::new());
+        let (mut matcher, mut deliveries, mut erring) = (Matcher::new(), 0, Vec::<QueueId>::new());
         for (event, remember) in events {
             let key = remember.then(|| EventKey::new(&batch.namespace_uid, &event.source, &event.id));
-            let triggers = view.as_ref().map(|view| view.taking(&event.type_)).unwrap_or_default();
-            let routed = matcher.route(event, key, &triggers).await;
+            let routed = matcher.route(event, key, &taking(event)).await;
             deliveries += routed.targets.len() + routed.filter_errors.len();
             if deliveries > MAX_DELIVERIES {
                 return Err(IntakeError::TooManyDeliveries);
             }
-            erring.extend(routed.filter_errors.iter().map(|(queue, _)| *queue));
+            erring.extend(&routed.filter_errors);
             batch.events.push(routed);
         }
+        batch.filter_messages = matcher.messages;
         let accepted = self.store.enqueue(batch).await?;
         if accepted.accepted > 0 {
             erring

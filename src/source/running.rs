@@ -32,7 +32,7 @@ impl Sources {
         }
         self.restart_changed(entry, trigger, hub);
         let Sink { store, term, .. } = &hub.sink;
-        for source in store.checkpoint_sources(entry.queue).await? {
+        for source in store.sources(entry.queue).await? {
             let watched = trigger.watches.iter().any(|watch| source.starts_with(&watch.source));
             if !watched && !trigger.schedules.iter().any(|schedule| schedule.source() == source) {
                 store.forget_source(*term, entry.queue, &source).await?;

@@ -10,7 +10,7 @@ use super::matching::Matcher;
 use super::{Health, Report, Sink};
 use crate::event::Event;
 use crate::registry::Entry;
-use crate::store::{Checkpoints, StoreError};
+use crate::store::{Batch, Checkpoints, StoreError};
 use crate::trigger::Schedule;
 
 /// The clock is read again after this long, in case it was set.
@@ -29,14 +29,16 @@ pub(super) async fn run(sink: Sink, schedule: Schedule, report: Report) {
     loop {
         let stepped = async {
             let now = instant(sink.store.now().await?);
-            Ok(step(&sink, &report.entry, &schedule, now).await?.map(|next| now.duration_until(next).unsigned_abs()))
+            Ok::<_, StoreError>(
+                step(&sink, &report.entry, &schedule, now).await?.map(|next| now.duration_until(next).unsigned_abs()),
+            )
         };
         let wait = match stepped.await {
             Ok(wait) => {
                 report.set(Health::Collecting);
                 wait.unwrap_or(LONGEST_SLEEP)
             }
-            Err(StoreError::Full(_)) => {
+            Err(error) if error.is_for_room() => {
                 report.set(Health::Collecting);
                 RETRY_DELAY
             }
@@ -58,8 +60,14 @@ pub async fn step(
     now: Timestamp,
 ) -> Result<Option<Timestamp>, StoreError> {
     let source = schedule.source();
-    let saved = sink.store.checkpoints(entry.queue, &source, vec![NAME.to_owned()]).await?;
-    let cursor: Option<Cursor> = saved.get(NAME).map(|state| serde_json::from_slice(state)).transpose()?;
+    let saved = sink.store.checkpoint_state(entry.queue, &source, NAME).await?;
+    let cursor = saved.and_then(|state| {
+        let unreadable = |_: &_| {
+            crate::warn_calmly!(trigger = entry.name, "a schedule's checkpoint cannot be read, so it starts from now")
+        };
+        serde_json::from_slice::<Cursor>(&state).inspect_err(unreadable).ok()
+    });
+    let mut matcher = Matcher::new();
     let (done_until, events) = match cursor {
         Some(cursor) if cursor.definition == schedule.definition => {
             let Some(due) = schedule.latest(instant(cursor.done_until), now) else {
@@ -68,7 +76,7 @@ pub async fn step(
             let trigger = entry.trigger();
             // The data may have been edited since the schedule was started.
             let current = trigger.schedules.iter().find(|other| other.name == schedule.name).unwrap_or(schedule);
-            (due, vec![Matcher::new().route(&Arc::new(event(entry, current, due)), None, &[(entry, &trigger)]).await])
+            (due, vec![matcher.route(&Arc::new(event(entry, current, due)), None, &[(entry, &trigger)]).await])
         }
         other => (other.map_or(now, |old| now.max(instant(old.done_until))), Vec::new()),
     };
@@ -78,7 +86,11 @@ pub async fn step(
     })?;
     let checkpoints =
         Checkpoints { queue: entry.queue, source, changes: [(NAME.to_owned(), Some(state.into()))].into() };
-    sink.metrics.scheduled.inc_by(sink.commit(entry, events, checkpoints, true).await?.accepted as u64);
+    let filter_errors = matcher.messages.len() as u64;
+    let batch =
+        Batch { checkpoints: Some(checkpoints), term: Some(sink.term), squeeze: true, ..matcher.batch(entry, events) };
+    sink.metrics.scheduled.inc_by(sink.store.enqueue(batch).await?.accepted as u64);
+    entry.metrics.filter_errors.inc_by(filter_errors);
     Ok(schedule.next_after(now.max(done_until)))
 }
 

@@ -1,49 +1,69 @@
 //! Versioned migrations, and the table `meta`.
 
-use super::driver::{Driver, params};
+use super::db::{Driver, params, record};
 use super::{Result, StoreError};
 
-/// A released migration is never edited. Each entry is the shared script and what only PostgreSQL adds to it.
-const MIGRATIONS: &[(&str, &str)] =
-    &[(include_str!("migrations/0001_initial.sql"), include_str!("migrations/0001_postgres.sql"))];
+/// The name in `meta` of the leader's term.
+pub const TERM: &str = "leader-term";
+/// The name in `meta` of the mark that `migrate` sets. Its text is the source's id, and its number is 1 once the move
+/// is complete.
+pub const MOVED_FROM: &str = "moved-from";
 
-pub fn upgrade(driver: &mut dyn Driver) -> Result<()> {
-    atomically(driver, |driver| {
-        driver.lock_schema()?;
-        let (version, _) = meta(driver, "schema")?.unwrap_or_default();
-        let known = MIGRATIONS.len() as i64;
-        if version > known {
-            return Err(StoreError::Refused(format!(
-                "the store has schema version {version}, which is newer than the {known} that this Hookyard knows: \
+/// A script for both databases, and what each adds to it.
+struct Migration {
+    both: &'static str,
+    sqlite: &'static str,
+    postgres: &'static str,
+}
+
+/// A released migration is never edited.
+const MIGRATIONS: [Migration; 2] = [
+    Migration {
+        both: include_str!("migrations/0001_initial.sql"),
+        sqlite: "",
+        postgres: include_str!("migrations/0001_postgres.sql"),
+    },
+    Migration {
+        both: include_str!("migrations/0002_shared.sql"),
+        sqlite: include_str!("migrations/0002_sqlite.sql"),
+        postgres: include_str!("migrations/0002_postgres.sql"),
+    },
+];
+
+record! {
+    #[derive(Default)]
+    pub struct Meta { pub number: i64, pub text: String }
+}
+
+/// Within a transaction, so that an interrupted upgrade leaves the old format. Returns the format that was found.
+pub fn upgrade(driver: &mut dyn Driver) -> Result<i64> {
+    driver.lock_schema()?;
+    let version = meta(driver, "schema")?.unwrap_or_default().number;
+    let known = MIGRATIONS.len() as i64;
+    if version > known {
+        return Err(StoreError::Refused(format!(
+            "the store has schema version {version}, which is newer than the {known} that this Hookyard knows: \
                  run a newer Hookyard, or restore a backup from before the upgrade"
-            )));
-        }
-        for (index, (shared, postgres)) in MIGRATIONS.iter().enumerate().skip(version.max(0) as usize) {
-            driver.change_schema(shared)?;
-            if driver.is_shared() {
-                driver.change_schema(postgres)?;
-            }
-            set_meta(driver, "schema", index as i64 + 1, "")?;
-        }
-        if version == 0 {
-            set_meta(driver, "store", 0, &uuid::Uuid::new_v4().to_string())?;
-            set_meta(driver, "term", 0, "")?;
-        }
-        Ok(())
-    })
-}
-
-pub fn atomically<T>(driver: &mut dyn Driver, work: impl FnOnce(&mut dyn Driver) -> Result<T>) -> Result<T> {
-    let result = driver.begin().and_then(|()| work(driver)).and_then(|value| driver.commit().map(|()| value));
-    if result.is_err() {
-        driver.rollback();
+        )));
     }
-    result
+    for (index, migration) in MIGRATIONS.iter().enumerate().skip(version.max(0) as usize) {
+        driver.change_schema(migration.both)?;
+        driver.change_schema(if driver.is_shared() { migration.postgres } else { migration.sqlite })?;
+        set_meta(driver, "schema", index as i64 + 1, "")?;
+    }
+    if version == 0 {
+        set_meta(driver, "store", 0, &uuid::Uuid::new_v4().to_string())?;
+        set_meta(driver, TERM, 0, "")?;
+    }
+    Ok(version)
 }
 
-pub fn meta(driver: &mut dyn Driver, name: &str) -> Result<Option<(i64, String)>> {
-    let rows = driver.query("SELECT number, text FROM meta WHERE name = $1", params![name])?;
-    Ok(rows.first().map(|row| (row.int(0), row.text(1))))
+pub fn latest() -> i64 {
+    MIGRATIONS.len() as i64
+}
+
+pub fn meta(driver: &mut dyn Driver, name: &str) -> Result<Option<Meta>> {
+    driver.select_one("SELECT number, text FROM meta WHERE name = $1", params![name])
 }
 
 pub fn set_meta(driver: &mut dyn Driver, name: &str, number: i64, text: &str) -> Result<()> {

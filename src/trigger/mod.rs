@@ -12,7 +12,7 @@ mod watch;
 
 use kube::ResourceExt;
 
-pub use policy::{Policy, Retries};
+pub use policy::{DeadLetterPolicy, Policy, Retries};
 pub use problem::{Problem, Reason};
 pub use request::{RESERVED_HEADERS, RequestTemplate};
 pub use schedule::Schedule;

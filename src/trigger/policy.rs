@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Problem, Reason};
 use crate::api::{self, OnClientError, Ordering, WebhookTriggerSpec};
-use crate::store::{DeadLetterPolicy, Pace};
+use crate::pacing::Pace;
 
 const DEFAULT_SCHEDULE: [u64; 8] = [1, 5, 30, 120, 600, 1800, 7200, 21_600];
 const MAX_TIMEOUT: Duration = Duration::from_secs(120);
@@ -17,6 +19,20 @@ pub struct Policy {
     pub max_backlog: i64,
     pub dead_letters: DeadLetterPolicy,
     pub suspended: bool,
+}
+
+/// Its serde form is part of the store's format.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq)]
+pub struct DeadLetterPolicy {
+    pub limit: i64,
+    /// In microseconds.
+    pub retention: i64,
+}
+
+impl Default for DeadLetterPolicy {
+    fn default() -> Self {
+        Self { limit: 500, retention: 30 * crate::clock::DAY }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

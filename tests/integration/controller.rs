@@ -21,6 +21,7 @@ async fn a_secret_counts_once_it_is_labelled_and_again_when_it_changes() {
     site.kube.patch(&secret, json!({"metadata": {"labels": {"hookyard.dev/usable": "true"}}})).await;
     let request = site.receiver.wait("t", 1).await.remove(0);
     assert_eq!((request.header("x-token"), request.header("x-hookyard-attempt")), ("first", "1"));
+    site.state("t", "Ready").await;
 
     site.kube.patch(&secret, json!({"data": null, "stringData": {"TOKN": "x"}})).await;
     assert_has(site.state("t", "SecretUnavailable").await, "did you mean \"TOKN\"");

@@ -57,8 +57,9 @@ async fn a_deleted_namespaces_rows_are_erased_and_a_new_one_gets_none() {
 
     site.namespace = own;
     let _operator = site.operator(&[]).await;
-    let tables = ["queues", "deliveries", "letters", "letter_events", "attempts", "views"]
-        .map(|table| format!("(SELECT count(*) FROM {table})"));
+    let tables =
+        ["queues", "deliveries", "letters", "letter_events", "attempts", "views", "payloads", "holds", "accounts"]
+            .map(|table| format!("(SELECT count(*) FROM {table})"));
     until!(sql(&site.store, &format!("SELECT {}", tables.join(" + "))).await == 0);
     assert_eq!(site.kube.list("/apis/hookyard.dev/v1alpha1/faileddeliveries").await, Vec::<Value>::new());
 }

@@ -73,13 +73,13 @@ async fn migrate_moves_a_store_whole_and_can_be_run_again() {
 
     // The first run is cut off part of the way through.
     run(BINARY, &["migrate", "--from", &site.file("empty.db", ""), "--to", &database], "").await.ok();
-    refuse_inserts(&database, "checkpoints", true).await;
+    refuse_inserts(&database, "objects", true).await;
     assert_has(migrate().await.failed(), "deliveries: 2505 of 2505 rows");
     site.store.clone_from(&database);
     let mut early = Operator::spawn(&site, &[], &[]);
     assert_eq!(early.exit_code().await, Some(1));
     assert_has(early.log(), "unfinished");
-    refuse_inserts(&database, "checkpoints", false).await;
+    refuse_inserts(&database, "objects", false).await;
     migrate().await.ok();
 
     site.receiver.answer(200);

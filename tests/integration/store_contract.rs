@@ -2,6 +2,7 @@
 
 use hookyard::api::{AttemptSummary, FailureReason, Phase};
 use hookyard::event::Event;
+use hookyard::pacing::Pace;
 use hookyard::store::*;
 
 use crate::support::database::sql;
@@ -29,8 +30,12 @@ pub struct Fixture {
 }
 
 async fn open(address: &str) -> Result<(Store, Claims)> {
-    let options =
-        Options { max_namespace_bytes: 1 << 30, attempt_log_limit: 100, attempt_log_age: Duration::from_secs(3600) };
+    let options = Options {
+        max_namespace_bytes: 1 << 30,
+        max_store_bytes: None,
+        attempt_log_limit: 100,
+        attempt_log_age: Duration::from_secs(3600),
+    };
     Store::open(Location::parse(address).unwrap(), options).await
 }
 
@@ -134,6 +139,17 @@ impl Fixture {
         self.store.enqueue(Batch::default()).await.unwrap();
     }
 
+    pub async fn attempts(&self) -> Vec<AttemptRecord> {
+        self.store
+            .attempts(AttemptQuery { queue: self.queue, before: i64::MAX, limit: 1000, only_failures: false })
+            .await
+            .unwrap()
+    }
+
+    async fn publish(&self, term: Term, held: bool) -> Result<()> {
+        self.store.publish(Publication { term, queue: self.queue, generation: 2, held }).await
+    }
+
     async fn state(&self) -> QueueState {
         self.store.queue(self.queue).await.unwrap().state
     }
@@ -154,7 +170,7 @@ async fn any_bytes_come_back_as_they_went_in(kind: StoreKind) {
     assert!(*claims[0].event == odd);
     fixture.settle_all(claims, Outcome::Retry(Duration::ZERO)).await;
     assert_eq!(fixture.claim(1).await[0].progress.history[0].error.as_deref(), Some("a\0b"));
-    assert_eq!(fixture.store.attempts(fixture.queue, i64::MAX, 5).await.unwrap()[0].summary.event_id, "a\0b");
+    assert_eq!(fixture.attempts().await[0].summary.event_id, "a\0b");
 }
 
 async fn ids_are_remembered_for_a_day_within_their_scope(kind: StoreKind) {
@@ -187,7 +203,7 @@ async fn subjects_go_one_at_a_time_and_limits_hold(kind: StoreKind) {
     let second = fixture.claim(2).await;
     assert_eq!(ids(&second), ["b1", "y"]);
     fixture.settle_all(second.into_iter().chain(first.pop()).collect(), Outcome::Delivered).await;
-    assert!(fixture.store.oldest_ages(vec![fixture.queue]).await.unwrap()[0].1 > 0);
+    assert!(fixture.store.gauges().await.unwrap().ages[&fixture.queue] > 0);
 
     fixture.settle_all(first, Outcome::Retry(Duration::from_millis(50))).await;
     for (id, outcome) in [
@@ -216,26 +232,23 @@ async fn checkpoints_are_saved_with_their_events_or_not_at_all(kind: StoreKind) 
     save(1, &[("B", Some("1")), ("a", Some("1")), ("c", Some("1"))]).await.unwrap();
     save(1, &[("a", Some("2")), ("c", None)]).await.unwrap();
     save(9, &[("a", Some("3")), ("B", None)]).await.unwrap_err();
-    assert_eq!(store.checkpoint_names(queue, "s", "").await.unwrap(), ["B", "a"]);
-    assert_eq!(
-        store.checkpoints(queue, "s", vec!["a".into(), "c".into()]).await.unwrap(),
-        [("a".to_owned(), "2".into())].into()
-    );
-    assert_eq!(store.checkpoint_sources(queue).await.unwrap(), ["s"]);
+    let states = each(["B", "a", "c"], async |name| store.checkpoint_state(queue, "s", name).await.unwrap()).await;
+    assert_eq!(states, [Some("1".into()), Some("2".into()), None]);
+    assert_eq!(store.sources(queue).await.unwrap(), ["s"]);
     store.forget_source(store.begin_term().await.unwrap(), queue, "s").await.unwrap();
-    assert_eq!(store.checkpoint_sources(queue).await.unwrap(), [""; 0]);
+    assert_eq!(store.sources(queue).await.unwrap(), [""; 0]);
 }
 
 async fn an_old_term_and_a_stale_view_are_refused(kind: StoreKind) {
     let mut fixture = Fixture::new(kind).await;
     let store = fixture.store.clone();
     let (old, new) = (store.begin_term().await.unwrap(), store.begin_term().await.unwrap());
-    assert_eq!(store.publish(old, fixture.queue, 2, false).await, Err(StoreError::Deposed));
+    assert_eq!(fixture.publish(old, false).await, Err(StoreError::Deposed));
     assert_eq!(
         store.enqueue(Batch { term: Some(old), ..fixture.batch([event("1", None)]) }).await,
         Err(StoreError::Deposed)
     );
-    store.publish(new, fixture.queue, 2, true).await.unwrap();
+    fixture.publish(new, true).await.unwrap();
     let Err(StoreError::Stale(version)) =
         store.enqueue(Batch { view: Some(0), ..fixture.batch([event("1", None)]) }).await
     else {
@@ -246,7 +259,7 @@ async fn an_old_term_and_a_stale_view_are_refused(kind: StoreKind) {
         1
     );
     fixture.claim(0).await;
-    store.publish(new, fixture.queue, 2, false).await.unwrap();
+    fixture.publish(new, false).await.unwrap();
     fixture.claim(1).await;
 }
 
@@ -263,13 +276,23 @@ async fn a_letter_keeps_its_event_and_the_counters_add_up(kind: StoreKind) {
     assert_eq!(
         (
             store.letter_named("other", &letter.name).await.unwrap(),
-            store.letter_event(letter.id).await.unwrap().unwrap().id
+            store.letter_event(&letter).await.unwrap().unwrap().id
         ),
         (None, "1".to_owned())
     );
 
     store
-        .act_on_letters(term, vec![(letter.id, LetterAction::Replay(Some((queue, true))), "v".to_owned()); 2])
+        .act_on_letters(
+            term,
+            vec![
+                LetterRequest {
+                    letter: letter.id,
+                    action: LetterAction::Replay(Some(ReplayTarget { queue, ordered: true })),
+                    value: "v".to_owned()
+                };
+                2
+            ],
+        )
         .await
         .unwrap();
     let replay = fixture.claim(1).await;
@@ -279,11 +302,11 @@ async fn a_letter_keeps_its_event_and_the_counters_add_up(kind: StoreKind) {
 
     store.request_bulk(term, queue, Bulk::Discard, "v", Default::default()).await.unwrap();
     while store.advance_bulk(term, queue, Bulk::Discard).await.unwrap() {}
-    store.delete_letters(term, vec![letter], false).await.unwrap();
+    store.delete_letters(term, vec![letter.id]).await.unwrap();
     let after = store.queue(queue).await.unwrap();
-    assert_eq!((after.bytes, after.state.letters), (0, Default::default()));
+    assert_eq!((after.bytes, after.resolved_bytes, after.state.letters), (0, 0, Default::default()));
     while store.erase(term, queue, true).await.unwrap() {}
-    assert_eq!(store.queues().await.unwrap(), []);
+    assert!(store.queues().await.unwrap().is_empty());
 }
 
 async fn old_attempts_expire(kind: StoreKind) {
@@ -294,7 +317,7 @@ async fn old_attempts_expire(kind: StoreKind) {
         fixture.settle_all(claims, Outcome::Delivered).await;
     }
     sql(&fixture.address, "UPDATE attempts SET at = at - 3600000001 WHERE number = 1").await;
-    assert_eq!(fixture.store.attempts(fixture.queue, i64::MAX, 9).await.unwrap().len(), 1);
+    assert_eq!(fixture.attempts().await.len(), 1);
     fixture.store.expire_attempts(&fixture.store.queue(fixture.queue).await.unwrap()).await.unwrap();
     assert_eq!(sql(&fixture.address, "SELECT count(*) FROM attempts").await, 1);
 }

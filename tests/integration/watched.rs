@@ -144,7 +144,7 @@ async fn an_event_has_both_states_and_entries_choose_what_is_sent() {
 
     site.kube.delete(&site.path("WebhookTrigger", "all")).await;
     site.edit("web", json!({"resources": null, "eventTypes": ["a"]})).await;
-    until!(sql(&site.store, "SELECT count(*) FROM checkpoints").await == 0);
+    until!(sql(&site.store, "SELECT (SELECT count(*) FROM objects) + (SELECT count(*) FROM feeds)").await == 0);
 }
 
 #[tokio::test]

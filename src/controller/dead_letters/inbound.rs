@@ -15,7 +15,7 @@ use crate::cluster::{self, Scope};
 use crate::controller::leader::Leader;
 use crate::controller::requests::echo;
 use crate::registry::{Loading, Registry};
-use crate::store::{Letter, LetterAction, StoreError};
+use crate::store::{Letter, LetterAction, LetterRequest, ReplayTarget, StoreError};
 
 type Metadata = PartialObjectMeta<FailedDelivery>;
 
@@ -29,8 +29,8 @@ pub struct Inbound {
 #[derive(Default)]
 struct Work {
     namespaces: HashMap<String, Option<String>>,
-    requests: Vec<(i64, LetterAction, String)>,
-    deleted: Vec<Letter>,
+    requests: Vec<LetterRequest>,
+    deleted: Vec<i64>,
 }
 
 impl Inbound {
@@ -52,7 +52,9 @@ impl Inbound {
                 Event::Delete(object) => {
                     let letter = self.letter(object, &mut work).await?;
                     work.deleted.extend(
-                        letter.filter(|letter| letter.object_uid.is_some() && letter.object_uid == object.uid()),
+                        letter
+                            .filter(|letter| letter.object_uid.is_some() && letter.object_uid == object.uid())
+                            .map(|letter| letter.id),
                     );
                 }
             }
@@ -62,7 +64,7 @@ impl Inbound {
             store.act_on_letters(term, work.requests).await?;
         }
         if !work.deleted.is_empty() {
-            store.delete_letters(term, work.deleted, false).await?;
+            store.delete_letters(term, work.deleted).await?;
         }
         Ok(())
     }
@@ -97,7 +99,7 @@ impl Inbound {
                 continue;
             };
             let action = if name == api::DISCARD { LetterAction::Discard } else { self.replay_action(&letter).await? };
-            work.requests.push((letter.id, action, value));
+            work.requests.push(LetterRequest { letter: letter.id, action, value });
         }
         Ok(())
     }
@@ -142,14 +144,17 @@ impl Inbound {
             )
             .await;
         }
-        Ok(LetterAction::Replay(find(&leader.registry).map(|entry| (entry.queue, entry.trigger().policy.pace.ordered))))
+        Ok(LetterAction::Replay(
+            find(&leader.registry)
+                .map(|entry| ReplayTarget { queue: entry.queue, ordered: entry.trigger().policy.pace.ordered }),
+        ))
     }
 
     /// Objects that were deleted while nobody watched.
     async fn find_deleted(&self, scope: &Scope, work: &mut Work) -> anyhow::Result<()> {
         let leader = &self.leader;
         let queues: HashMap<_, _> =
-            leader.store.queues().await?.into_iter().map(|queue| (queue.id, queue.namespace)).collect();
+            leader.store.queues().await?.iter().map(|queue| (queue.id, queue.namespace.clone())).collect();
         let mut after = 0;
         loop {
             let letters = leader.store.shown_letters(false, after, 500).await?;
@@ -170,7 +175,7 @@ impl Inbound {
                 }
                 let api = Api::<FailedDelivery>::namespaced(leader.client.clone(), namespace);
                 if cluster::call(api.get_metadata_opt(&letter.name)).await?.is_none() {
-                    work.deleted.push(letter);
+                    work.deleted.push(letter.id);
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! From the store to the cluster: making, updating and deleting FailedDeliveries.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ use crate::cluster::{self, ApiError};
 use crate::controller::events::{self, Severity};
 use crate::controller::leader::Leader;
 use crate::registry::Loading;
-use crate::store::{Letter, Queue, QueueId, Written};
+use crate::store::{Letter, Queue, QueueId, Queues, Written};
 
 const LETTERS_AT_ONCE: i64 = 64;
 const CALLS_AT_ONCE: usize = 8;
@@ -45,7 +45,7 @@ impl Outbound {
                 leader.registry.loading(&queue.namespace) == Some(Loading::Done) && !queue.namespace_uid.is_empty();
             queue.state.letters.all > 0 && served && !self.resting.contains_key(&queue.namespace)
         };
-        let queues: Vec<&Queue> = all.iter().filter(usable).collect();
+        let queues: Vec<&Queue> = all.iter().map(|queue| &**queue).filter(usable).collect();
         let by_id: HashMap<QueueId, &Queue> = queues.iter().map(|queue| (queue.id, *queue)).collect();
 
         let mut more = false;
@@ -57,11 +57,22 @@ impl Outbound {
             self.next_expiry = Instant::now() + if more { Duration::ZERO } else { EXPIRE_EVERY };
         }
         if !more {
-            let plan =
-                room::plan(&queues, all.iter().map(|queue| queue.state.letters.shown).sum(), leader.max_dead_letters);
+            let shown = all.iter().map(|queue| queue.state.letters.shown).sum();
+            let mut plan = room::plan(&queues, shown, leader.max_dead_letters);
+            if queues.iter().any(|queue| queue.state.letters.shown_resolved > 0) {
+                plan.evict_where_short(&queues, &self.short_of_bytes(&all).await?);
+            }
             more = self.make_room(plan, &by_id).await?;
         }
         Ok(self.write_objects(&by_id).await? || more)
+    }
+
+    /// The namespaces that keep more than they may, although their logs have given way.
+    async fn short_of_bytes(&self, all: &Queues) -> anyhow::Result<HashSet<String>> {
+        let store = &self.leader.store;
+        let limit = if store.vitals().out_of_space { 0 } else { store.options().max_namespace_bytes };
+        let usage = store.usage(all).await?;
+        Ok(usage.into_iter().filter(|(_, usage)| usage.total() > limit).map(|(namespace, _)| namespace).collect())
     }
 
     fn api(&self, queue: &Queue) -> Api<FailedDelivery> {
@@ -87,7 +98,7 @@ impl Outbound {
             unsent.join(", ")
         );
         let announce = !unsent.is_empty();
-        self.leader.store.delete_letters(self.leader.term, gone, true).await?;
+        self.leader.store.delete_unchanged_letters(self.leader.term, gone).await?;
         if announce {
             let trigger = events::reference("WebhookTrigger", &queue.namespace, &queue.name, &queue.uid);
             events::publish(&self.leader, trigger, Severity::Warning, "DeadLettersExpired", &note).await;
@@ -101,7 +112,7 @@ impl Outbound {
         for (queue, count) in plan.evict {
             let gone = self.delete_objects(queues[&queue], store.letters_to_evict(queue, true, count).await?).await;
             if !gone.is_empty() {
-                store.delete_letters(term, gone, true).await?;
+                store.delete_unchanged_letters(term, gone).await?;
                 acted = true;
             }
         }
@@ -177,7 +188,7 @@ impl Outbound {
                     Ok(Some(object_uid)) => {
                         written.push(Written { letter: letter.id, revision: letter.revision, object_uid })
                     }
-                    Ok(None) => deleted.push(letter.clone()),
+                    Ok(None) => deleted.push(letter.id),
                     Err(error) if error.downcast_ref::<ApiError>().is_some_and(|error| error.code == Some(409)) => {}
                     Err(error) => self.rest(queue, &error),
                 }
@@ -187,7 +198,7 @@ impl Outbound {
             leader.store.letters_written(leader.term, written).await?;
         }
         if !deleted.is_empty() {
-            leader.store.delete_letters(leader.term, deleted, false).await?;
+            leader.store.delete_letters(leader.term, deleted).await?;
         }
         Ok(more)
     }
@@ -197,7 +208,7 @@ impl Outbound {
         let (leader, api) = (&self.leader, self.api(queue));
         let mut made = None;
         if letter.object_uid.is_none() {
-            let Some(event) = leader.store.letter_event(letter.id).await? else { return Ok(None) };
+            let Some(event) = leader.store.letter_event(letter).await? else { return Ok(None) };
             made = match leader
                 .write(api.create(&Default::default(), &object::new_object(letter, &queue.name, event)))
                 .await

@@ -1,6 +1,6 @@
 //! Sharing out the room for FailedDeliveries. Nothing here does any I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use crate::store::{Queue, QueueId};
 
@@ -14,6 +14,17 @@ pub struct Plan {
     /// Pending objects to take back into the store, because a cap was lowered.
     pub withdraw: BTreeMap<QueueId, i64>,
     pub show: BTreeMap<QueueId, i64>,
+}
+
+impl Plan {
+    /// Resolved letters keep their events, so they also give way in these namespaces, which are short of bytes.
+    pub fn evict_where_short(&mut self, queues: &[&Queue], namespaces: &HashSet<String>) {
+        for queue in queues.iter().filter(|queue| namespaces.contains(&queue.namespace)) {
+            if queue.state.letters.shown_resolved > 0 {
+                self.evict.insert(queue.id, queue.state.letters.shown_resolved.min(STEP));
+            }
+        }
+    }
 }
 
 /// Room that a plan frees is used by the next plan, once the objects are really gone.

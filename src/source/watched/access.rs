@@ -2,8 +2,9 @@
 
 use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReviewSpec};
 
+use super::halt::Halt;
+use super::hub::Hub;
 use super::kind::Kind;
-use super::{Halt, Hub};
 use crate::cluster::{self, Scope};
 use crate::trigger::Reason;
 
@@ -52,16 +53,4 @@ pub(super) async fn check(
         }
     }
     Ok(())
-}
-
-/// The mend for a kind that the operator itself may not read.
-pub fn operator_lacks_role(kind: &Kind, scope: &Scope) -> String {
-    format!(
-        "the operator itself may not read {}: an administrator can add {{apiGroups: [{:?}], resources: [{:?}]}} to the \
-         chart's value watchKinds, or make a ClusterRole with list and watch on them and the label \
-         hookyard.dev/aggregate-to-watcher: \"true\"",
-        kind.describe(scope),
-        kind.group,
-        kind.plural,
-    )
 }

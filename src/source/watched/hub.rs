@@ -9,8 +9,10 @@ use kube::Client;
 use parking_lot::Mutex;
 use sha2::Sha256;
 
+use super::feed::Feed;
 use super::kind::Kind;
 use super::shared::{Members, SharedWatch};
+use super::stream::Turns;
 use super::subscriber::Subscriber;
 use crate::cluster::Scope;
 use crate::source::{Health, Sink};
@@ -21,7 +23,8 @@ pub struct Hub {
     pub sink: Sink,
     /// The namespaces that the operator serves.
     pub scopes: Vec<Scope>,
-    pub(super) digest_key: Hmac<Sha256>,
+    digest_key: Hmac<Sha256>,
+    turns: Turns,
     watches: Mutex<HashMap<(Kind, Scope), Weak<Running>>>,
 }
 
@@ -46,27 +49,30 @@ impl Drop for Subscription {
     fn drop(&mut self) {
         self.subscriber.closed.store(true, Ordering::Relaxed);
         self.running.members.subscribers.lock().retain(|other| !Arc::ptr_eq(other, &self.subscriber));
+        self.running.members.changed.notify_one();
     }
 }
 
 impl Hub {
     pub fn new(client: Client, sink: Sink, scopes: Vec<Scope>, digest_key: Hmac<Sha256>) -> Self {
-        Self { client, sink, scopes, digest_key, watches: Mutex::default() }
+        Self { client, sink, scopes, digest_key, turns: Turns::default(), watches: Mutex::default() }
     }
 
-    pub(super) fn subscribe(self: &Arc<Self>, kind: &Kind, scope: &Scope, subscriber: Subscriber) -> Subscription {
+    pub(super) fn subscribe(&self, kind: &Kind, scope: &Scope, subscriber: Subscriber) -> Subscription {
         let mut watches = self.watches.lock();
         watches.retain(|_, running| running.strong_count() > 0);
         let slot = watches.entry((kind.clone(), scope.clone())).or_default();
         let running = slot.upgrade().unwrap_or_else(|| {
             let members = Arc::<Members>::default();
-            let watch = SharedWatch::new(self.clone(), kind.clone(), scope.clone(), members.clone());
+            let feed = Feed::new(self.sink.clone(), self.turns.clone(), kind, scope);
+            let (client, digest_key) = (self.client.clone(), self.digest_key.clone());
+            let watch = SharedWatch::new(client, digest_key, kind.clone(), scope.clone(), members.clone(), feed);
             Arc::new(Running { members, _task: spawn_vital("watch", watch.run()) })
         });
         *slot = Arc::downgrade(&running);
         let subscriber = Arc::new(subscriber);
         running.members.subscribers.lock().push(subscriber.clone());
-        running.members.joined.notify_one();
+        running.members.changed.notify_one();
         Subscription { running, subscriber }
     }
 }

@@ -2,7 +2,7 @@
 
 use kube::Client;
 
-use super::Halt;
+use super::halt::Halt;
 use crate::cluster::{self, Scope};
 use crate::trigger::{Reason, Watch};
 
@@ -64,4 +64,16 @@ impl Kind {
         let place = scope.namespace().map_or("across the cluster".to_owned(), |name| format!("in namespace {name}"));
         format!("{}{}{} {place}", self.plural, if self.group.is_empty() { "" } else { "." }, self.group)
     }
+}
+
+/// The mend for a kind that the operator itself may not read.
+pub fn operator_lacks_role(kind: &Kind, scope: &Scope) -> String {
+    format!(
+        "the operator itself may not read {}: an administrator can add {{apiGroups: [{:?}], resources: [{:?}]}} to the \
+         chart's value watchKinds, or make a ClusterRole with list and watch on them and the label \
+         hookyard.dev/aggregate-to-watcher: \"true\"",
+        kind.describe(scope),
+        kind.group,
+        kind.plural,
+    )
 }

@@ -1,9 +1,16 @@
 //! Watched objects.
 //!
 //! Each entry of `resources` has a task here that finds its kind, checks its rights and subscribes to shared watches.
-//! A subscriber compares what it sees with its own saved states, so it can fall behind, and catch up, by itself.
+//! A shared watch saves each object's state once, in a feed of the store. A subscriber that has no room falls behind in
+//! that feed, and catches up from it by itself.
 
 mod access;
+mod change;
+mod compare;
+mod cutter;
+mod entry;
+mod feed;
+mod halt;
 mod hub;
 mod kind;
 mod object;
@@ -11,133 +18,5 @@ mod shared;
 mod stream;
 mod subscriber;
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use tokio::sync::Notify;
-
+pub(super) use entry::run;
 pub use hub::Hub;
-
-use super::{Health, Report};
-use crate::cluster::Scope;
-use crate::trigger::{Problem, Reason, Watch};
-use kind::Kind;
-use subscriber::Subscriber;
-
-const RETRY_DELAY: Duration = Duration::from_secs(2);
-const RECHECK_RIGHTS_EVERY: Duration = Duration::from_secs(20);
-
-/// Why an entry does not run.
-enum Halt {
-    Problem(Reason, String),
-    /// The API server did not say. A trigger that has a status keeps it.
-    Undecided(crate::cluster::ApiError),
-}
-
-fn cannot_serve(error: &crate::cluster::ApiError) -> String {
-    format!("the API server cannot serve it: {error}")
-}
-
-pub(super) async fn run(hub: Arc<Hub>, watch: Watch, service_account: Option<String>, report: Report) {
-    let source = Source { hub, watch, service_account, report };
-    loop {
-        match source.collect().await {
-            Halt::Problem(reason, cause) => source.report.set(source.failing(reason, &cause)),
-            Halt::Undecided(error) if error.is_lasting() && source.report.entry.is_new() => {
-                source.report.set(source.failing(Reason::ResourceUnknown, &cannot_serve(&error)));
-            }
-            Halt::Undecided(error) => crate::warn_calmly!(%error, kind = source.watch.kind, "cannot start a watch"),
-        }
-        tokio::time::sleep(RETRY_DELAY).await;
-    }
-}
-
-struct Source {
-    hub: Arc<Hub>,
-    watch: Watch,
-    service_account: Option<String>,
-    report: Report,
-}
-
-impl Source {
-    fn failing(&self, reason: Reason, cause: &str) -> Health {
-        let trigger = self.report.entry.trigger();
-        let current = trigger.watches.iter().find(|watch| watch.source == self.watch.source).unwrap_or(&self.watch);
-        Health::Failing(Problem::new(reason, &current.field, cause))
-    }
-
-    /// Collects events until something stops it.
-    async fn collect(&self) -> Halt {
-        let kind = match Kind::discover(&self.hub.client, &self.watch).await {
-            Ok(kind) => kind,
-            Err(halt) => return halt,
-        };
-        let scopes = self.scopes(&kind);
-        let halt = match self.check_rights(&kind, &scopes).await {
-            Ok(()) => self.subscribe(&kind, &scopes).await,
-            Err(halt) => halt,
-        };
-        // What happens while a trigger may not look is none of its business, so there must be no catching up on it.
-        if matches!(halt, Halt::Problem(Reason::Forbidden, _)) {
-            let (sink, queue) = (&self.hub.sink, self.report.entry.queue);
-            for scope in &scopes {
-                let source = subscriber::source_name(&self.watch, scope);
-                crate::tasks::persist("forget saved states", || sink.store.forget_source(sink.term, queue, &source))
-                    .await;
-            }
-        }
-        halt
-    }
-
-    fn scopes(&self, kind: &Kind) -> Vec<Scope> {
-        match &self.watch.namespaces {
-            listed if !kind.namespaced || listed.contains("*") => vec![Scope::All],
-            listed if listed.is_empty() => vec![Scope::Namespace(self.report.entry.namespace.clone())],
-            listed => listed.iter().cloned().map(Scope::Namespace).collect(),
-        }
-    }
-
-    async fn check_rights(&self, kind: &Kind, scopes: &[Scope]) -> Result<(), Halt> {
-        for scope in scopes {
-            access::check(&self.hub, &self.report.entry.namespace, self.service_account.as_deref(), kind, scope)
-                .await?;
-        }
-        Ok(())
-    }
-
-    async fn subscribe(&self, kind: &Kind, scopes: &[Scope]) -> Halt {
-        let changed = Arc::new(Notify::new());
-        let subscribe = |scope: &Scope| {
-            let subscriber = Subscriber::new(
-                self.report.entry.clone(),
-                self.watch.clone(),
-                self.service_account.clone(),
-                scope,
-                changed.clone(),
-            );
-            self.hub.subscribe(kind, scope, subscriber)
-        };
-        let subscriptions: Vec<_> = scopes.iter().map(subscribe).collect();
-        let mut recheck =
-            tokio::time::interval_at(tokio::time::Instant::now() + RECHECK_RIGHTS_EVERY, RECHECK_RIGHTS_EVERY);
-        recheck.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        loop {
-            tokio::select! {
-                () = changed.notified() => match Health::of_all(subscriptions.iter().map(hub::Subscription::health)) {
-                    // The kind may come back with another plural or scope, so it is looked up again.
-                    Health::Failing(Problem { reason: reason @ Reason::ResourceUnknown, message }) => {
-                        return Halt::Problem(reason, message);
-                    }
-                    Health::Failing(Problem { reason, message }) => self.report.set(self.failing(reason, &message)),
-                    Health::Collecting => self.report.set(Health::Collecting),
-                    Health::Starting => {}
-                },
-                _ = recheck.tick() => {
-                    if let Err(denied @ Halt::Problem(..)) = self.check_rights(kind, scopes).await {
-                        return denied;
-                    }
-                }
-            }
-        }
-    }
-}

@@ -1,15 +1,16 @@
 //! An object's state as it is compared, saved and sent.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use hmac::{Hmac, Mac};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::Value;
-use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
 use super::kind::Kind;
 use crate::api;
+use crate::store::{ObjectState, Sighting};
 
 /// Annotations in which tools keep a copy of the whole object.
 const COPIES: [&str; 4] = [
@@ -19,35 +20,14 @@ const COPIES: [&str; 4] = [
     "banzaicloud.com/last-applied",
 ];
 
-/// Its serde form is part of the store's format.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct State {
-    pub uid: String,
-    pub version: String,
-    /// Of everything whose change is an event.
-    pub digest: String,
-    pub labels: BTreeMap<String, String>,
-    pub object: Box<RawValue>,
-}
-
-/// What a list or a watch said about one name.
-#[derive(Debug)]
-pub struct Sighting {
-    /// `namespace/name`, or the name alone.
-    pub name: String,
-    /// `None` if a list no longer has it.
-    pub state: Option<State>,
-    pub deleted: bool,
-}
-
 /// `None` for an object of Hookyard's own making, which could feed a trigger for ever.
 pub fn observe(
-    raw: &RawValue,
+    raw: &[u8],
     kind: &Kind,
     key: &Hmac<Sha256>,
     deleted: bool,
 ) -> Result<Option<Sighting>, serde_json::Error> {
-    let mut object = Value::Object(serde_json::from_str(raw.get())?);
+    let mut object = Value::Object(serde_json::from_slice(raw)?);
     if !object["metadata"].is_object() || is_own(&object, kind) {
         return Ok(None);
     }
@@ -69,7 +49,11 @@ pub fn observe(
         remove(&mut object, "status");
     }
     let digest = hex::encode(&Sha256::digest(serde_json::to_vec(&object)?)[..16]);
-    Ok(Some(Sighting { name, state: Some(State { uid, version, digest, labels, object: sent }), deleted }))
+    Ok(Some(Sighting {
+        name,
+        state: Some(Arc::new(ObjectState { uid, version, digest, labels, object: sent })),
+        deleted,
+    }))
 }
 
 fn remove(object: &mut Value, field: &str) {

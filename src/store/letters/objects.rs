@@ -1,12 +1,16 @@
 //! The store's side of keeping FailedDeliveries in step with letters.
 
-use super::{Letter, PENDING, RESOLVED, decode, encoded_event};
+use super::letter::{Letter, PENDING, RESOLVED};
+use super::{replay, table};
 use crate::api::{FailedDelivery, FailureReason, Phase};
 use crate::clock::{DAY, SECOND};
 use crate::event::Event;
-use crate::store::driver::{Value, ints, params};
+use crate::store::db::{Driver, FromRow, Value, params};
+use crate::store::model::{Progress, Queue, QueueId, Term};
+use crate::store::queue::Registration;
 use crate::store::transaction::Transaction;
-use crate::store::{Progress, Queue, QueueId, Registration, Result, Store, Term};
+use crate::store::transaction::aside::row_fault;
+use crate::store::{Result, Store, StoreError};
 
 /// However short room is, a resolved object stays this long, so that whoever asked can read the outcome.
 const OUTCOME_SHOWN_FOR: i64 = 3 * SECOND;
@@ -20,22 +24,33 @@ pub struct Written {
 }
 
 impl Store {
+    /// One that cannot be read is set aside.
     async fn select_letters(&self, sql: &'static str, values: Vec<Value>) -> Result<Vec<Letter>> {
-        self.read(move |driver| decode(&driver.query(sql, values)?)).await
+        let (mut letters, mut damaged) = (Vec::new(), Vec::new());
+        for row in self.read(move |db| db.query(sql, values)).await? {
+            match row_fault(Letter::from_row(&row))? {
+                Ok(letter) => letters.push(letter),
+                Err(_) => damaged.push(row.get("id")?),
+            }
+        }
+        if !damaged.is_empty() {
+            self.write(None, move |transaction| table::lock(transaction, damaged).map(drop)).await?;
+        }
+        Ok(letters)
     }
 
     /// Letters with a FailedDelivery, in order from `after`: those whose object is behind, or the others.
     pub async fn shown_letters(&self, behind: bool, after: i64, limit: i64) -> Result<Vec<Letter>> {
-        let sql = "SELECT state FROM letters WHERE shown = 1 AND dirty = $1 AND id > $2 ORDER BY id LIMIT $3";
+        let sql = "SELECT id, state FROM letters WHERE shown = 1 AND dirty = $1 AND id > $2 ORDER BY id LIMIT $3";
         self.select_letters(sql, params![behind, after, limit]).await
     }
 
     /// The shown letters that should go first when a queue needs room: the resolved ones, or else pending ones.
     pub async fn letters_to_evict(&self, queue: QueueId, resolved: bool, limit: i64) -> Result<Vec<Letter>> {
         let sql = match resolved {
-            true => "SELECT state FROM letters WHERE queue = $1 AND phase = $2 AND shown = 1 ORDER BY id LIMIT $3",
+            true => "SELECT id, state FROM letters WHERE queue = $1 AND phase = $2 AND shown = 1 ORDER BY id LIMIT $3",
             false => {
-                "SELECT state FROM letters WHERE queue = $1 AND phase = $2 AND shown = 1 ORDER BY id DESC LIMIT $3"
+                "SELECT id, state FROM letters WHERE queue = $1 AND phase = $2 AND shown = 1 ORDER BY id DESC LIMIT $3"
             }
         };
         let mut letters =
@@ -49,7 +64,7 @@ impl Store {
 
     /// Pending letters past the queue's retention, and resolved ones past 24 hours.
     pub async fn expired_letters(&self, queue: &Queue, now: i64, limit: i64) -> Result<Vec<Letter>> {
-        let sql = "SELECT state FROM letters WHERE queue = $1 AND phase = $2 AND changed_at < $3 ORDER BY changed_at LIMIT $4";
+        let sql = "SELECT id, state FROM letters WHERE queue = $1 AND phase = $2 AND changed_at < $3 ORDER BY changed_at LIMIT $4";
         let mut expired = self
             .select_letters(sql, params![queue.id, PENDING, now - queue.state.dead_letters.retention, limit])
             .await?;
@@ -58,41 +73,54 @@ impl Store {
     }
 
     pub async fn letter_named(&self, namespace_uid: &str, name: &str) -> Result<Option<Letter>> {
-        let sql = "SELECT state FROM letters WHERE name = $2 AND (SELECT namespace_uid FROM queues WHERE id = letters.queue) = $1";
+        let sql = "SELECT id, state FROM letters WHERE name = $2 AND (SELECT namespace_uid FROM queues WHERE id = letters.queue) = $1";
         Ok(self.select_letters(sql, params![namespace_uid, name]).await?.pop())
     }
 
-    pub async fn letter_event(&self, letter: i64) -> Result<Option<Event>> {
-        self.read(move |driver| Ok(encoded_event(driver, letter)?.map(Event::from_encoded).transpose()?)).await
+    /// `None` if it is lost. If it cannot be read, the letter is set aside.
+    pub async fn letter_event(&self, letter: &Letter) -> Result<Option<Event>> {
+        let (id, letter) = (letter.id, letter.clone());
+        let read = move |db: &mut dyn Driver| Ok(table::events(db, &[&letter])?.remove(&id));
+        let found = self.read(read.clone()).await?;
+        let Some(Err(_)) = found else { return Ok(found.transpose()?.map(|stored| stored.event)) };
+        // It may only have been deleted meanwhile.
+        self.write(None, move |transaction| {
+            if !table::lock(transaction, vec![id])?.is_empty()
+                && let Some(Err(cause)) = read(transaction.db)?
+            {
+                table::set_letter_aside(transaction, id, &cause)?;
+            }
+            Ok(None)
+        })
+        .await
     }
 
     /// Marks up to so many of each queue's oldest waiting letters as shown.
     pub async fn show_letters(&self, term: Term, room: Vec<(QueueId, i64)>) -> Result<()> {
         self.write(Some(term), move |transaction| {
             transaction.lock(room.iter().map(|(queue, _)| *queue).collect())?;
-            for (queue, count) in room {
-                let sql = "SELECT state FROM letters WHERE queue = $1 AND phase = 0 AND shown = 0 ORDER BY id LIMIT $2";
-                for letter in decode(&transaction.db.query(sql, params![queue, count])?)? {
-                    transaction.save_letter(&letter, Letter { shown: true, object_uid: None, ..letter.clone() })?;
-                }
-            }
-            Ok(())
+            let sql = "SELECT id FROM letters WHERE queue = $1 AND phase = 0 AND shown = 0 ORDER BY id LIMIT $2";
+            let ids = transaction
+                .db
+                .select_each(sql, room.into_iter().map(|(queue, count)| params![queue, count]).collect())?;
+            set_shown(transaction, ids.concat(), true)
         })
         .await
     }
 
     /// Sets whether letters are shown. Hiding a resolved one deletes it.
     pub async fn set_shown(&self, term: Term, ids: Vec<i64>, shown: bool) -> Result<()> {
-        self.write(Some(term), move |transaction| transaction.set_shown(ids, shown)).await
+        self.write(Some(term), move |transaction| set_shown(transaction, ids, shown)).await
     }
 
     pub async fn letters_written(&self, term: Term, written: Vec<Written>) -> Result<()> {
         self.write(Some(term), move |transaction| {
-            for letter in transaction.letters(written.iter().map(|written| written.letter).collect())? {
+            for letter in table::lock(transaction, written.iter().map(|written| written.letter).collect())? {
                 if let Some(Written { revision, object_uid, .. }) =
                     written.iter().find(|written| written.letter == letter.id)
                 {
-                    transaction.replace_letter(
+                    table::replace(
+                        transaction,
                         &letter,
                         &Letter { written: *revision, object_uid: Some(object_uid.clone()), ..letter.clone() },
                     )?;
@@ -103,19 +131,17 @@ impl Store {
         .await
     }
 
-    /// Discards and deletes letters. With `unless_changed`, one that has changed since it was read stays.
-    pub async fn delete_letters(&self, term: Term, letters: Vec<Letter>, unless_changed: bool) -> Result<()> {
-        self.write(Some(term), move |transaction| {
-            for old in transaction.letters(letters.iter().map(|letter| letter.id).collect())? {
-                let mut new = Letter { shown: false, object_uid: None, ..old.clone() };
-                if !unless_changed || letters.iter().any(|read| read.id == old.id && read.revision == old.revision) {
-                    transaction.discard(&mut new)?;
-                }
-                transaction.save_letter(&old, new)?;
-            }
-            Ok(())
-        })
-        .await
+    /// Discards and deletes letters.
+    pub async fn delete_letters(&self, term: Term, ids: Vec<i64>) -> Result<()> {
+        self.write(Some(term), move |transaction| delete(transaction, ids, |_| true)).await
+    }
+
+    /// The same, except that one which has changed since it was read is only hidden.
+    pub async fn delete_unchanged_letters(&self, term: Term, as_read: Vec<Letter>) -> Result<()> {
+        let ids = as_read.iter().map(|letter| letter.id).collect();
+        let is_unchanged =
+            move |now: &Letter| as_read.iter().any(|read| read.id == now.id && read.revision == now.revision);
+        self.write(Some(term), move |transaction| delete(transaction, ids, is_unchanged)).await
     }
 
     /// Takes in a FailedDelivery that the store does not know, as after the store was lost. `queue` is that of the live
@@ -132,7 +158,8 @@ impl Store {
             let (spec, status, metadata) = (object.spec, object.status.unwrap_or_default(), object.metadata);
             let queue = match queue {
                 Some(queue) => queue,
-                None => transaction.queue_of_lost_trigger(
+                None => queue_of_lost_trigger(
+                    transaction,
                     metadata.namespace.unwrap_or_default(),
                     namespace_uid,
                     spec.trigger_name,
@@ -144,7 +171,7 @@ impl Store {
             let progress = Progress { id: spec.delivery_id, attempts, history: status.attempts, ..Progress::default() };
             let reason = status.reason.unwrap_or(FailureReason::RetriesExhausted);
             let mut letter = Letter::pending(
-                transaction.new_id()?,
+                transaction.db.new_id()?,
                 queue,
                 metadata.name.unwrap_or_default(),
                 progress,
@@ -160,37 +187,42 @@ impl Store {
                 (letter.phase, letter.resolution, letter.changed_at) =
                     (Phase::Resolved, status.resolution, transaction.now);
             }
-            transaction.insert_letter(letter, event.map(|event| event.encode()).unwrap_or_default())
+            table::import(transaction, letter, event.map(|event| event.encode()).unwrap_or_default())
         })
         .await
     }
 }
 
-impl Transaction<'_> {
-    fn set_shown(&mut self, ids: Vec<i64>, shown: bool) -> Result<()> {
-        self.letters(ids)?
-            .iter()
-            .try_for_each(|letter| self.save_letter(letter, Letter { shown, object_uid: None, ..letter.clone() }))
-    }
+fn delete(transaction: &mut Transaction, ids: Vec<i64>, is_to_go: impl Fn(&Letter) -> bool) -> Result<()> {
+    let letters = table::lock(transaction, ids)?;
+    let mut hidden = Vec::from_iter(letters.iter().map(|old| Letter { shown: false, object_uid: None, ..old.clone() }));
+    replay::discard(transaction, hidden.iter_mut().filter(|letter| is_to_go(letter)).collect())?;
+    letters.iter().zip(hidden).try_for_each(|(old, new)| table::save(transaction, old, new))
+}
 
-    pub fn hide_all_letters(&mut self) -> Result<()> {
-        let shown = ints(self.db.query("SELECT id FROM letters WHERE shown = 1", params![])?);
-        shown.chunks(500).try_for_each(|ids| self.set_shown(ids.to_vec(), false))
+fn set_shown(transaction: &mut Transaction, ids: Vec<i64>, shown: bool) -> Result<()> {
+    for letter in table::lock(transaction, ids)? {
+        table::save(transaction, &letter, Letter { shown, object_uid: None, ..letter.clone() })?;
     }
+    Ok(())
+}
 
-    /// A queue that stands for a deleted trigger of which the store knows nothing.
-    fn queue_of_lost_trigger(&mut self, namespace: String, namespace_uid: String, name: String) -> Result<QueueId> {
-        let uid = format!("lost/{namespace_uid}/{name}");
-        let id = self.find_or_add(&Registration {
-            uid,
-            namespace,
-            namespace_uid,
-            name,
-            generation: 0,
-            dead_letters: Default::default(),
-        })?;
-        let now = self.now;
-        self.queue(id)?.state.deleted_at.get_or_insert(now);
-        Ok(id)
-    }
+pub fn hide_all(transaction: &mut Transaction) -> Result<()> {
+    let shown: Vec<i64> = transaction.db.select("SELECT id FROM letters WHERE shown = 1", params![])?;
+    shown.chunks(500).try_for_each(|ids| set_shown(transaction, ids.to_vec(), false))
+}
+
+/// A queue that stands for a deleted trigger of which the store knows nothing.
+fn queue_of_lost_trigger(
+    transaction: &mut Transaction,
+    namespace: String,
+    namespace_uid: String,
+    name: String,
+) -> Result<QueueId> {
+    let uid = format!("lost/{namespace_uid}/{name}");
+    let lost = Registration { uid, namespace, namespace_uid, name, generation: 0, dead_letters: Default::default() };
+    let id = Registration::find_or_add(transaction, &[lost])?.pop().ok_or(StoreError::NoQueue)?;
+    let now = transaction.now;
+    transaction.queue(id)?.state.deleted_at.get_or_insert(now);
+    Ok(id)
 }

@@ -1,0 +1,141 @@
+//! What this replica counts as it goes.
+
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::proto::MetricFamily;
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts};
+
+use crate::clock;
+use crate::store::{Claim, Outcome};
+
+pub const TRIGGER: [&str; 2] = ["namespace", "trigger"];
+const RESULTS: [&str; 2] = ["success", "failure"];
+const REFUSALS: [&str; 9] = ["400", "401", "403", "404", "408", "413", "415", "429", "503"];
+
+pub struct Metrics {
+    registry: prometheus::Registry,
+    refused: IntCounterVec,
+    attempts: IntCounterVec,
+    failed: IntCounterVec,
+    dropped: IntCounterVec,
+    filter_errors: IntCounterVec,
+    attempt_duration: Histogram,
+    delivery_delay: Histogram,
+    pub posted: IntCounter,
+    pub duplicates: IntCounter,
+    pub watched: IntCounter,
+    pub scheduled: IntCounter,
+    pub watch_restarts: IntCounter,
+    pub relists: IntCounter,
+    pub leader: IntGauge,
+}
+
+pub struct TriggerMetrics {
+    attempts: [IntCounter; 2],
+    failed: IntCounter,
+    dropped: IntCounter,
+    pub filter_errors: IntCounter,
+}
+
+pub fn register<M: Collector + Clone + 'static>(registry: &prometheus::Registry, metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("the metric's name and labels are valid");
+    registry.register(Box::new(metric.clone())).expect("the metric's name is new");
+    metric
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        let registry = prometheus::Registry::new();
+        let counter =
+            |name, help, labels: &[&str]| register(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let histogram = |name, help, buckets: &[f64]| {
+            register(&registry, Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.into())))
+        };
+        let events = counter("hookyard_events_total", "Events taken in.", &["source", "result"]);
+        let restarts = counter(
+            "hookyard_watch_restarts_total",
+            "Watches of triggers' kinds that broke, or had to list again.",
+            &["reason"],
+        );
+        let refused =
+            counter("hookyard_refused_requests_total", "API requests that were refused, by HTTP status.", &["code"]);
+        REFUSALS.iter().for_each(|code| drop(refused.with_label_values(&[code])));
+        Self {
+            posted: events.with_label_values(&["posted", "accepted"]),
+            duplicates: events.with_label_values(&["posted", "duplicate"]),
+            watched: events.with_label_values(&["watched", "accepted"]),
+            scheduled: events.with_label_values(&["scheduled", "accepted"]),
+            watch_restarts: restarts.with_label_values(&["broken"]),
+            relists: restarts.with_label_values(&["relist"]),
+            attempts: counter("hookyard_attempts_total", "Attempts to deliver.", &["namespace", "trigger", "result"]),
+            failed: counter(
+                "hookyard_failed_deliveries_total",
+                "Deliveries that were given up after an attempt.",
+                &TRIGGER,
+            ),
+            dropped: counter("hookyard_dropped_total", "Deliveries dropped because onClientError is Drop.", &TRIGGER),
+            filter_errors: counter("hookyard_filter_errors_total", "Events on which the filter failed.", &TRIGGER),
+            attempt_duration: histogram(
+                "hookyard_attempt_duration_seconds",
+                "How long attempts take.",
+                &[0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0],
+            ),
+            delivery_delay: histogram(
+                "hookyard_delivery_delay_seconds",
+                "The time from taking an event in to its 2xx.",
+                &[0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0, 3600.0, 21_600.0],
+            ),
+            leader: register(
+                &registry,
+                IntGauge::new("hookyard_leader", "1 if this replica watches, schedules and writes status."),
+            ),
+            refused,
+            registry,
+        }
+    }
+}
+
+impl Metrics {
+    pub fn add_trigger(&self, namespace: &str, name: &str) -> TriggerMetrics {
+        let own = |counters: &IntCounterVec| counters.with_label_values(&[namespace, name]);
+        let attempts = RESULTS.map(|result| self.attempts.with_label_values(&[namespace, name, result]));
+        TriggerMetrics {
+            attempts,
+            failed: own(&self.failed),
+            dropped: own(&self.dropped),
+            filter_errors: own(&self.filter_errors),
+        }
+    }
+
+    pub fn remove_trigger(&self, namespace: &str, name: &str) {
+        for result in RESULTS {
+            let _ = self.attempts.remove_label_values(&[namespace, name, result]);
+        }
+        for counters in [&self.failed, &self.dropped, &self.filter_errors] {
+            let _ = counters.remove_label_values(&[namespace, name]);
+        }
+    }
+
+    pub fn count_refusal(&self, status: http::StatusCode) {
+        self.refused.with_label_values(&[status.as_str()]).inc();
+    }
+
+    pub fn count_attempt(&self, trigger: &TriggerMetrics, claim: &Claim, outcome: &Outcome, took: Duration) {
+        self.attempt_duration.observe(took.as_secs_f64());
+        trigger.attempts[usize::from(*outcome != Outcome::Delivered)].inc();
+        match outcome {
+            Outcome::Delivered => {
+                self.delivery_delay.observe(clock::until(clock::now(), claim.accepted_at).as_secs_f64())
+            }
+            _ if claim.progress.test.is_some() => {}
+            Outcome::GiveUp(..) => trigger.failed.inc(),
+            Outcome::Dropped if claim.progress.letter.is_none() => trigger.dropped.inc(),
+            _ => {}
+        }
+    }
+
+    pub(super) fn gather(&self) -> Vec<MetricFamily> {
+        self.registry.gather()
+    }
+}

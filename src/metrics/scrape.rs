@@ -1,0 +1,97 @@
+//! The gauges that are read from the store at each scrape.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use prometheus::{GaugeVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+
+use super::counters::{Metrics, TRIGGER, register};
+use crate::clock::SECOND;
+use crate::store::{Gauges, Queue, QueueId, Store};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+impl Metrics {
+    /// The text format. `triggers` are the live ones, each with whether it is Ready.
+    pub async fn scrape(&self, store: Option<&Store>, triggers: HashMap<QueueId, bool>) -> String {
+        let read = async { store?.gauges().await.ok() };
+        let gauges = tokio::time::timeout(PATIENCE, read).await.ok().flatten();
+        let vitals = store.map(Store::vitals).unwrap_or_default();
+
+        let now = Registry::new();
+        let is_up = gauges.is_some() && !vitals.writes_fail && !vitals.out_of_space;
+        single(&now, "hookyard_store_up", "1 if the store answered this scrape and takes events.", is_up.into());
+        single(
+            &now,
+            "hookyard_store_full",
+            "1 while events are refused for want of space.",
+            vitals.out_of_space.into(),
+        );
+        if let Some(volume) = vitals.volume {
+            single(
+                &now,
+                "hookyard_store_capacity_bytes",
+                "The volume's size, or --max-store-bytes if less is left of that.",
+                volume.capacity,
+            );
+            single(&now, "hookyard_store_free_bytes", "What is left of the capacity.", volume.free);
+        }
+        if let Some((store, gauges)) = store.zip(gauges) {
+            single(
+                &now,
+                "hookyard_namespace_limit_bytes",
+                "--max-namespace-bytes.",
+                store.options().max_namespace_bytes,
+            );
+            add_totals(&now, &gauges, &triggers);
+            add_triggers(&now, &gauges, &triggers);
+        }
+        let mut text = String::new();
+        for families in [self.gather(), now.gather()] {
+            let _ = TextEncoder::new().encode_utf8(&families, &mut text);
+        }
+        text
+    }
+}
+
+fn single(registry: &Registry, name: &str, help: &str, value: i64) {
+    register(registry, IntGauge::new(name, help)).set(value);
+}
+
+fn add_totals(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, bool>) {
+    let deleted = gauges.queues.iter().filter(|queue| !triggers.contains_key(&queue.id));
+    let orphaned = deleted.map(|queue| queue.state.letters.pending).sum();
+    single(registry, "hookyard_store_size_bytes", "The store's size on disk.", gauges.size_in_bytes);
+    single(registry, "hookyard_orphaned_dead_letters", "Pending dead letters of deleted triggers.", orphaned);
+    single(
+        registry,
+        "hookyard_unreadable_rows",
+        "Rows that could not be read, and are kept in the table set_aside.",
+        gauges.set_aside,
+    );
+
+    let help = "What a namespace has in the store: kept until it is delivered or resolved, or spare, which gives way.";
+    let bytes =
+        register(registry, IntGaugeVec::new(Opts::new("hookyard_namespace_bytes", help), &["namespace", "part"]));
+    for (namespace, usage) in &gauges.usage {
+        bytes.with_label_values(&[namespace, "kept"]).set(usage.kept);
+        bytes.with_label_values(&[namespace, "spare"]).set(usage.spare);
+    }
+}
+
+fn add_triggers(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, bool>) {
+    let each = |name, help, value: &dyn Fn(&Queue) -> f64| {
+        let series = register(registry, GaugeVec::new(Opts::new(name, help), &TRIGGER));
+        for queue in gauges.queues.iter().filter(|queue| triggers.contains_key(&queue.id)) {
+            series.with_label_values(&[&queue.namespace, &queue.name]).set(value(queue));
+        }
+    };
+    each("hookyard_backlog", "Deliveries that wait or are being sent.", &|queue| queue.state.pending as f64);
+    each("hookyard_dead_letters", "Pending dead letters, those that wait in the store included.", &|queue| {
+        queue.state.letters.pending as f64
+    });
+    each("hookyard_trigger_ready", "1 if the trigger is Ready.", &|queue| f64::from(triggers[&queue.id]));
+    each("hookyard_oldest_pending_age_seconds", "How long the oldest event of the backlog has waited.", &|queue| {
+        gauges.ages.get(&queue.id).map_or(0.0, |age| *age as f64 / SECOND as f64)
+    });
+}

@@ -1,0 +1,56 @@
+//! A trigger's request annotation, as it is remembered.
+
+use serde::{Deserialize, Serialize};
+
+use crate::api::{self, BulkScope, RequestOutcome, RequestStatus};
+use crate::text::count;
+
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
+pub struct Request {
+    /// When it was made. Deliveries and letters refer to it by this.
+    pub at: i64,
+    pub status: RequestStatus,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bulk: Option<BulkProgress>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
+pub struct BulkProgress {
+    pub scope: BulkScope,
+    /// The last letter looked at, or `None` once all have been.
+    pub cursor: Option<i64>,
+    pub taken: i64,
+    pub delivered: i64,
+    pub failed: i64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Bulk {
+    Replay { ordered: bool },
+    Discard,
+}
+
+impl Bulk {
+    pub fn name(self) -> &'static str {
+        if self == Self::Discard { api::DISCARD_ALL } else { api::REPLAY_ALL }
+    }
+}
+
+impl Request {
+    /// Brings the status up to date with the progress. `name` is the request's.
+    pub fn describe_bulk(&mut self, name: &str) {
+        let Some(BulkProgress { scope, cursor, taken, delivered, failed }) = &self.bulk else { return };
+        let letters = count(*taken, "dead letter");
+        let (finished, message) = match (scope.dry_run, name == api::DISCARD_ALL) {
+            (true, _) => (true, format!("{letters} would be taken")),
+            (_, true) => (true, format!("discarded {letters}")),
+            _ => (delivered + failed >= *taken, format!("replayed {letters}: {delivered} delivered, {failed} failed")),
+        };
+        let outcome = match (finished && cursor.is_none(), failed) {
+            (false, _) => RequestOutcome::InProgress,
+            (true, 0) => RequestOutcome::Succeeded,
+            (true, _) => RequestOutcome::Failed,
+        };
+        self.status = RequestStatus { count: Some(*taken), ..RequestStatus::new(&self.status.value, outcome, message) };
+    }
+}

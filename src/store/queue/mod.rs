@@ -1,0 +1,13 @@
+//! The queue: triggers' rows, and their waiting deliveries from intake to claim.
+
+pub mod claim;
+pub mod intake;
+pub mod load;
+pub mod parcels;
+mod registration;
+pub mod rows;
+mod seen;
+mod survey;
+
+pub use registration::Registration;
+pub use survey::{Gauges, NamespaceUsage};
