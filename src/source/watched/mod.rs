@@ -14,6 +14,7 @@ mod halt;
 mod hub;
 mod kind;
 mod object;
+mod page_size;
 mod shared;
 mod stream;
 mod subscriber;

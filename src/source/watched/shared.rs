@@ -16,7 +16,8 @@ use super::feed::Feed;
 use super::halt::cannot_serve;
 use super::kind::{Kind, operator_lacks_role};
 use super::object::observe;
-use super::stream::{self, Changes, Chunk, Line, PAGE_OBJECTS, Page};
+use super::page_size::PageSize;
+use super::stream::{self, Changes, Chunk, Line, Page};
 use super::subscriber::Subscriber;
 use crate::cluster::{ApiError, SILENCE_LIMIT, Scope};
 use crate::source::Health;
@@ -42,6 +43,7 @@ pub struct SharedWatch {
     path: String,
     members: Arc<Members>,
     feed: Feed,
+    page_size: PageSize,
     /// The resource version up to which the feed has the changes, or `None` while it needs a list.
     position: Option<String>,
     /// The open watch, and when it was last heard from.
@@ -73,6 +75,7 @@ impl SharedWatch {
             scope,
             members,
             feed,
+            page_size: PageSize::default(),
             position: None,
             connection: None,
         }
@@ -197,8 +200,14 @@ impl SharedWatch {
         let (hasher, mut listed) = (RandomState::new(), HashSet::new());
         let mut next_page = None;
         loop {
-            let mut page = Page::list(&self.client, &self.path, PAGE_OBJECTS, next_page, &self.feed.turns).await?;
-            while let Some(Chunk { pieces, turn }) = page.next_items().await? {
+            let limit = self.page_size.objects();
+            let mut page = Page::list(&self.client, &self.path, limit, next_page, &self.feed.turns).await?;
+            let (mut objects, mut bytes) = (0, 0);
+            while let Some(Chunk { pieces, turn }) =
+                page.next_items().await.inspect_err(|_| self.page_size.note_break())?
+            {
+                objects += pieces.len();
+                bytes += pieces.iter().map(Vec::len).sum::<usize>();
                 let sightings: Vec<Sighting> =
                     pieces.into_iter().filter_map(|object| self.observe(&object, false)).collect();
                 listed.extend(sightings.iter().map(|sighting| hasher.hash_one(&sighting.name)));
@@ -207,8 +216,10 @@ impl SharedWatch {
             let metadata = page.finish().await?;
             if metadata.next_page.is_empty() {
                 self.feed.take_unlisted(|name| listed.contains(&hasher.hash_one(name))).await?;
+                self.page_size = PageSize::default();
                 return Ok(metadata.resource_version);
             }
+            self.page_size.note_page(objects, bytes);
             next_page = Some(metadata.next_page);
         }
     }

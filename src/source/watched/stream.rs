@@ -14,7 +14,6 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::cutter::{Cutter, Items, Lines};
 use crate::cluster::{self, ApiError, SILENCE_LIMIT, WATCH_SECONDS};
 
-pub const PAGE_OBJECTS: u32 = 200;
 /// A chunk ends once it has passed one of these.
 const CHUNK_PIECES: usize = 200;
 const CHUNK_BYTES: usize = 2 << 20;
