@@ -197,14 +197,15 @@ impl Registry {
 
     fn replace(&self, entry: &Arc<Entry>, trigger: Option<Arc<Trigger>>) {
         let mut inner = self.inner.write();
-        let old = inner.views.remove(&entry.namespace);
-        let mut triggers: Vec<_> = old
-            .iter()
-            .flat_map(|view| &view.triggers)
-            .filter(|(other, _)| other.queue != entry.queue)
-            .cloned()
-            .collect();
-        inner.by_queue.remove(&entry.queue);
+        // A view that nobody is reading is not copied, so loading a namespace takes time in step with its size.
+        let mut triggers = match inner.views.remove(&entry.namespace).map(Arc::try_unwrap) {
+            Some(Ok(unshared)) => unshared.triggers,
+            Some(Err(shared)) => shared.triggers.clone(),
+            None => Vec::new(),
+        };
+        if inner.by_queue.remove(&entry.queue).is_some() {
+            triggers.retain(|(other, _)| other.queue != entry.queue);
+        }
         if let Some(trigger) = trigger {
             triggers.push((entry.clone(), trigger));
             inner.by_queue.insert(entry.queue, entry.clone());

@@ -61,6 +61,17 @@ fn decoded(object: DeserializeGuard<WebhookTrigger>) -> Option<WebhookTrigger> {
     Some(object)
 }
 
+/// On one parser's thread, as starting one for each template would take longer than parsing it.
+fn validate(objects: Vec<Arc<WebhookTrigger>>) -> Vec<State> {
+    let state = |object: &Arc<_>| State {
+        trigger: Arc::new(Trigger::validate(object)),
+        object: object.clone(),
+        prepared: None,
+    };
+    let all = || objects.iter().map(state).collect();
+    crate::stack::parse(all).unwrap_or_else(|_| all())
+}
+
 struct Loader {
     context: Arc<Context>,
     /// By UID, each with the task that prepares it.
@@ -84,17 +95,13 @@ impl Loader {
                     entry.state.write().object = Arc::new(object);
                     entry.reconcile.notify_one();
                 }
-                _ => changed.push(object),
+                _ => changed.push(Arc::new(object)),
             }
         }
         if changed.is_empty() {
             return;
         }
-        let validate =
-            |object| State { trigger: Arc::new(Trigger::validate(&object)), object: Arc::new(object), prepared: None };
-        let states: Vec<State> = tokio::task::spawn_blocking(move || changed.into_iter().map(validate).collect())
-            .await
-            .expect("validating does not panic");
+        let states = tokio::task::spawn_blocking(move || validate(changed)).await.expect("validating does not panic");
 
         let mut namespaces = HashMap::new();
         for some in states.chunks(REGISTERED_AT_ONCE) {

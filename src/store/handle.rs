@@ -1,6 +1,6 @@
 //! The handle that the rest of the program holds, and the messages by which it reaches the store's threads.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, mpsc};
 
 use parking_lot::Mutex;
@@ -56,6 +56,8 @@ pub struct Signals {
     pub news: Notify,
     pub vitals: Mutex<Vitals>,
     pub holds_attempts: AtomicBool,
+    /// How many transactions this process has committed.
+    pub commits: AtomicU64,
 }
 
 /// A generation whose status is about to be written.
@@ -67,6 +69,14 @@ pub struct Publication {
     pub held: bool,
 }
 
+/// The queues as they were last read.
+#[derive(Default)]
+pub struct Survey {
+    pub queues: Queues,
+    /// `Signals::commits` just before that.
+    pub commits: Option<u64>,
+}
+
 #[derive(Clone)]
 pub struct Store(pub(super) Arc<Inner>);
 
@@ -76,8 +86,7 @@ pub struct Inner {
     pub options: Arc<Options>,
     pub is_shared: bool,
     pub signals: Arc<Signals>,
-    /// The queues as they were last read.
-    pub survey: tokio::sync::Mutex<Queues>,
+    pub survey: tokio::sync::Mutex<Survey>,
     /// Those that wait to be written together.
     pub publications: Mutex<Vec<(Publication, Reply<()>)>>,
 }

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use crate::clock::Micros;
 use crate::store::db::{FromRow, Row, params, record};
+use crate::store::handle::Survey;
 use crate::store::model::{Queue, QueueId};
 use crate::store::transaction::usage::Usage;
 use crate::store::{Queues, Result, Store, StoreError};
@@ -45,6 +47,14 @@ impl Store {
     /// the same `Arc`s as last time.
     pub async fn queues(&self) -> Result<Queues> {
         let mut survey = self.0.survey.lock().await;
+        let commits = Some(self.0.signals.commits.load(Ordering::Acquire));
+        if self.is_shared() || commits != survey.commits {
+            *survey = Survey { queues: self.read_changed(&survey.queues).await?, commits };
+        }
+        Ok(survey.queues.clone())
+    }
+
+    async fn read_changed(&self, survey: &Queues) -> Result<Queues> {
         let known = Fingerprint {
             count: survey.len() as i64,
             revisions: survey.iter().map(|queue| queue.revision).sum(),
@@ -70,8 +80,7 @@ impl Store {
             queues.extend(self.queues_by_id(some.to_vec()).await?.into_iter().map(Arc::new));
         }
         queues.sort_unstable_by_key(|queue| queue.id);
-        *survey = Arc::new(queues);
-        Ok(survey.clone())
+        Ok(Arc::new(queues))
     }
 
     pub async fn queue(&self, id: QueueId) -> Result<Queue> {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use tokio::sync::mpsc::UnboundedSender;
@@ -105,6 +106,7 @@ impl Committer {
     }
 
     fn follow_up<T>(&mut self, committed: Committed<T>) -> T {
+        self.signals.commits.fetch_add(1, Ordering::Release);
         self.syncer.committed(committed.newest_row);
         self.claimer.holding.extend(committed.claims.iter().map(|claim| claim.delivery.id));
         // A power cut could take a new delivery back, and its event would come again under another id.
