@@ -67,12 +67,15 @@ tls:
   existingSecret: ""
 
 limits:
-  # The most that one namespace's waiting events and dead letters may take.
+  # The most that one namespace's waiting events, dead letters and attempt logs may take. The logs give way first.
   maxNamespaceBytes: 2Gi
+  # The same for all namespaces together. Set it with PostgreSQL, whose volume the operator cannot see, to about half of
+  # that volume. With SQLite the operator measures its own.
+  maxStoreBytes: ""
   # The most FailedDeliveries in the cluster. Further dead letters wait in the store.
   maxDeadLetters: 10000
 
-# What is kept of each trigger's attempts.
+# What is kept of each trigger's attempts. As many failures again are kept apart from those.
 attemptLog:
   limit: 1000
   age: 7d

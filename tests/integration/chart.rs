@@ -15,7 +15,7 @@ fn everything() -> Value {
     json!({
         "replicaCount": 3, "store": {"postgres": {"existingSecret": "db-app", "caSecret": "db-ca"}, "adopt": true},
         "egress": {"allow": ["*.svc.cluster.local", "10.0.0.0/8"], "requireHttps": true}, "proxy": {"https": "http://proxy:3128", "noProxy": ".svc"},
-        "extraCA": {"configMap": "roots"}, "tls": {"existingSecret": "tls"}, "limits": {"maxNamespaceBytes": 5_000_000_000_u64, "maxDeadLetters": 2_000_000},
+        "extraCA": {"configMap": "roots"}, "tls": {"existingSecret": "tls"}, "limits": {"maxNamespaceBytes": 5_000_000_000_u64, "maxStoreBytes": 50_000_000_000_u64, "maxDeadLetters": 2_000_000},
         "commonLabels": {"team": "a"}, "podLabels": {"a": "b"}, "podAnnotations": {"a": "b"}, "nodeSelector": {"a": "b"}, "tolerations": [{"operator": "Exists"}],
         "networkPolicy": {"enabled": true, "egress": [{}]}, "serviceMonitor": {"enabled": true, "labels": {"release": "p"}}, "prometheusRule": {"enabled": true},
         "grafanaDashboard": {"enabled": true}, "watchNamespaces": ["default", "hookyard"], "watchKinds": [{"apiGroups": [""], "resources": ["nodes"]}],

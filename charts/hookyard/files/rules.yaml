@@ -36,7 +36,30 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: Hookyard cannot reach its store
+          summary: Hookyard's store is out of reach, full or failing, so posts are refused
+      - alert: HookyardStoreFillsUp
+        expr: min(hookyard_store_free_bytes / hookyard_store_capacity_bytes) < 0.25
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Only {{ $value | humanizePercentage }} of Hookyard's store is free
+          description: Mend the receivers with the largest backlogs, resolve dead letters, or enlarge the volume.
+      - alert: HookyardStoreFull
+        expr: max(hookyard_store_full) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: Hookyard's store is full. It refuses events, and goes on delivering those that it has
+      - alert: HookyardNamespaceFillsUp
+        expr: max by (namespace) (hookyard_namespace_bytes{part="kept"}) / scalar(min(hookyard_namespace_limit_bytes)) > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Waiting events and dead letters take {{ $value | humanizePercentage }} of what {{ $labels.namespace }} may keep
+      - alert: HookyardUnreadableRows
+        expr: max(hookyard_unreadable_rows) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} rows of Hookyard's store could not be read, and are in the table set_aside"
       - alert: HookyardHasNoLeader
         expr: absent(hookyard_leader == 1)
         for: 5m

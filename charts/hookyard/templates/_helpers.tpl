@@ -69,3 +69,8 @@ subjects:
     name: {{ include "hookyard.serviceAccountName" .root }}
     namespace: {{ .root.Release.Namespace }}
 {{- end }}
+
+{{- /* A size such as 2Gi, or a number, which Helm would otherwise print with an exponent. */}}
+{{- define "hookyard.size" -}}
+{{ if kindIs "string" . }}{{ . }}{{ else }}{{ int64 . }}{{ end }}
+{{- end }}

@@ -79,8 +79,10 @@ spec:
             - --tls-cert=/etc/hookyard/tls/tls.crt
             - --tls-key=/etc/hookyard/tls/tls.key
             {{- end }}
-            {{- $bytes := .Values.limits.maxNamespaceBytes }}
-            - --max-namespace-bytes={{ if kindIs "string" $bytes }}{{ $bytes }}{{ else }}{{ int64 $bytes }}{{ end }}
+            - --max-namespace-bytes={{ include "hookyard.size" .Values.limits.maxNamespaceBytes }}
+            {{- with .Values.limits.maxStoreBytes }}
+            - --max-store-bytes={{ include "hookyard.size" . }}
+            {{- end }}
             - --max-dead-letters={{ int64 .Values.limits.maxDeadLetters }}
             - --attempt-log-limit={{ int64 .Values.attemptLog.limit }}
             - --attempt-log-age={{ .Values.attemptLog.age }}
