@@ -131,7 +131,7 @@ def main() -> None:
         try:
             plane.start()
             obey(
-                {"folder": folder, "programs": str(plane.programs), "port": plane.port},
+                {"folder": folder, "programs": str(plane.programs), "port": plane.port, "etcd": plane.etcd},
                 {
                     "controllers": plane.start_controllers,
                     "kill": lambda: kill(plane.running["kube-apiserver"]),

@@ -73,7 +73,7 @@ def main() -> None:
         try:
             postgres.create()
             postgres.start()
-            facts = {"folder": folder, "port": postgres.port, "password": PASSWORD}
+            facts = {"folder": folder, "port": postgres.port, "password": PASSWORD, "programs": str(programs())}
             obey(facts, {"kill": postgres.crash, "start": postgres.start})
         finally:
             postgres.crash()

@@ -74,3 +74,47 @@ pub async fn refuse_inserts(store: &str, table: &str, refuse: bool) {
     };
     sql(store, &statements).await;
 }
+
+/// Fails if a counter in the store differs from the rows that it stands for. No parcel may be waiting.
+pub async fn assert_counters_add_up(store: &str) {
+    let footprints = |table: &str, blob: &str, only: &str| {
+        format!(
+            "(SELECT coalesce(sum(64 + CASE WHEN n < 4096 THEN 4096 / (4096 / n) ELSE n END), 0)
+              FROM (SELECT length({blob}) + 48 AS n FROM {table} WHERE queue = queues.id AND {only}) AS sizes)"
+        )
+    };
+    let letters = |only: &str| {
+        footprints("letters", "state", only)
+            + " + "
+            + &footprints("letters JOIN letter_events USING (id)", "event", only)
+    };
+    let holding =
+        |table: &str, only: &str| format!("(SELECT count(*) FROM {table} WHERE payload = holds.id AND {only})");
+    let account = |only: &str| {
+        format!("(SELECT coalesce(sum(counted), 0) FROM holds WHERE namespace = accounts.namespace AND {only})")
+    };
+    let waiting = "(SELECT coalesce(sum(CASE counted WHEN 0 THEN size ELSE counted END), 0) FROM deliveries WHERE queue = queues.id)";
+    let wrong = [
+        "parcels".to_owned(),
+        format!("queues WHERE bytes <> {waiting} + {}", letters("phase < 2")),
+        format!("queues WHERE resolved_bytes <> {}", letters("phase = 2")),
+        format!("queues WHERE log_bytes <> {}", footprints("attempts", "record", "TRUE")),
+        format!("holds WHERE kept <> {} + {}", holding("deliveries", "TRUE"), holding("letters", "phase < 2")),
+        format!("holds WHERE spare <> {} + {}", holding("attempts", "TRUE"), holding("letters", "phase = 2")),
+        "holds WHERE kept + spare = 0 OR id NOT IN (SELECT id FROM payloads)".to_owned(),
+        "payloads WHERE id NOT IN (SELECT id FROM holds)".to_owned(),
+        format!("accounts WHERE kept <> {} OR spare <> {}", account("holds.kept > 0"), account("holds.kept = 0")),
+    ];
+    for rows in wrong {
+        assert_eq!(sql(store, &format!("SELECT count(*) FROM {rows}")).await, 0, "{rows}");
+    }
+}
+
+/// An SQL literal for these bytes.
+pub fn blob(store: &str, bytes: &str) -> String {
+    if store.starts_with("postgres") {
+        format!("'\\x{}'", hex::encode(bytes))
+    } else {
+        format!("x'{}'", hex::encode(bytes))
+    }
+}

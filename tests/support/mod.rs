@@ -1,12 +1,15 @@
 //! The real parts that tests and benchmarks run against, all on loopback.
 
-// Each of the four programs that include this uses a part of it.
+// Each of the programs that include this uses a part of it.
 #![allow(dead_code, unused_imports, unused_macros)]
 
+pub mod alerts;
 pub mod cluster;
 pub mod database;
 pub mod faults;
 pub mod ledger;
+pub mod loads;
+pub mod machine;
 pub mod operator;
 pub mod pki;
 pub mod receiver;
@@ -19,6 +22,7 @@ pub use std::time::{Duration, Instant};
 
 pub use cluster::{Cluster, Kube};
 pub use database::Postgres;
+pub use machine::{Dial, Machine};
 pub use operator::{Answer, Operator};
 pub use receiver::{Received, Receiver, Reply};
 pub use relay::Relay;
@@ -28,6 +32,7 @@ pub use site::{Site, StoreKind};
 
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub const BINARY: &str = env!("CARGO_BIN_EXE_hookyard");
+pub const MIB: f64 = 1_048_576.0;
 /// Only a broken test waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(240);
 

@@ -225,6 +225,12 @@ impl Operator {
             / 1024.0
     }
 
+    /// Bytes so far: `wchar` is what it has passed to the kernel, and `write_bytes` what it has caused a disk to be given.
+    pub fn written(&self, field: &str) -> f64 {
+        let io = std::fs::read_to_string(format!("/proc/{}/io", self.pid())).unwrap();
+        io.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(": ")).unwrap().parse().unwrap()
+    }
+
     pub fn open_files(&self) -> usize {
         std::fs::read_dir(format!("/proc/{}/fd", self.pid())).unwrap().count()
     }

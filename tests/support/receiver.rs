@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::net::TcpListener;
+use tokio::net::TcpSocket;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -80,6 +80,7 @@ type Script = Box<dyn FnMut(&Received) -> Reply + Send>;
 struct State {
     script: Script,
     received: Vec<Received>,
+    keeps_bodies: bool,
     /// For each route, the requests that are open and the most that ever were.
     open: HashMap<String, (usize, usize)>,
 }
@@ -105,11 +106,16 @@ impl Receiver {
     }
 
     pub async fn start_with(tls: Option<tokio_rustls::TlsAcceptor>) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        // Some tests hold thousands of requests open.
+        rlimit::increase_nofile_limit(65_536).unwrap();
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let listener = socket.listen(4096).unwrap();
         let port = listener.local_addr().unwrap().port();
         let state = Arc::new(Mutex::new(State {
             script: Box::new(|_| Reply::status(200)),
             received: Vec::new(),
+            keeps_bodies: true,
             open: HashMap::new(),
         }));
         let gate = watch::Sender::new(false);
@@ -164,6 +170,11 @@ impl Receiver {
         self.state.lock().received.iter().filter(|request| request.route() == route).count()
     }
 
+    /// From now on a request is remembered without its body.
+    pub fn drop_bodies(&self) {
+        self.state.lock().keeps_bodies = false;
+    }
+
     pub fn forget(&self) {
         self.state.lock().received.clear();
     }
@@ -201,7 +212,8 @@ async fn answer(
         let (open, most) = state.open.entry(route.clone()).or_default();
         (*open, *most) = (*open + 1, (*open + 1).max(*most));
         let reply = (state.script)(&received);
-        state.received.push(received);
+        let body = if state.keeps_bodies { received.body.clone() } else { Bytes::new() };
+        state.received.push(Received { body, ..received });
         reply
     };
     let _open = Open(state, route);

@@ -1,7 +1,11 @@
 //! A TCP relay between two ports on loopback, which a test can break.
 
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
 #[derive(Clone, Copy, Default)]
@@ -22,6 +26,11 @@ pub struct Relay {
 
 impl Relay {
     pub async fn to(target: u16) -> Self {
+        Self::with_delay(target, Duration::ZERO).await
+    }
+
+    /// All bytes take `delay` to get across, each way.
+    pub async fn with_delay(target: u16, delay: Duration) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (port, orders) = (listener.local_addr().unwrap().port(), watch::Sender::new(Orders::default()));
         let shared = orders.clone();
@@ -29,7 +38,7 @@ impl Relay {
             for number in 0.. {
                 let (near, _) = listener.accept().await.unwrap();
                 shared.send_modify(|orders| orders.accepted = number + 1);
-                tokio::spawn(pass(near, target, number, shared.subscribe()));
+                tokio::spawn(pass(near, target, delay, number, shared.subscribe()));
             }
         };
         Self { port, orders, _task: AbortOnDropHandle::new(tokio::spawn(accepting)) }
@@ -51,10 +60,18 @@ impl Relay {
     }
 }
 
-async fn pass(mut near: TcpStream, target: u16, number: usize, mut orders: watch::Receiver<Orders>) -> Option<()> {
+async fn pass(
+    mut near: TcpStream,
+    target: u16,
+    delay: Duration,
+    number: usize,
+    mut orders: watch::Receiver<Orders>,
+) -> Option<()> {
     let mut far = TcpStream::connect(("127.0.0.1", target)).await.ok()?;
     near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
-    let mut copying = std::pin::pin!(tokio::io::copy_bidirectional(&mut near, &mut far));
+    let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
+    let mut copying =
+        std::pin::pin!(async { tokio::try_join!(copy(from_near, to_far, delay), copy(from_far, to_near, delay)) });
     loop {
         let now = *orders.borrow_and_update();
         if now.cut {
@@ -66,4 +83,29 @@ async fn pass(mut near: TcpStream, target: u16, number: usize, mut orders: watch
             _ = &mut copying, if number >= now.silent_below.max(now.paused_below) => return None,
         }
     }
+}
+
+async fn copy(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    delay: Duration,
+) -> std::io::Result<()> {
+    let (line, mut arriving) = mpsc::channel(4096);
+    let reading = async move {
+        let mut buffer = vec![0; 64 << 10];
+        while let count @ 1.. = from.read(&mut buffer).await? {
+            let _ = line.send((Instant::now() + delay, buffer[..count].to_vec())).await;
+        }
+        Ok(())
+    };
+    let writing = async {
+        while let Some((due, bytes)) = arriving.recv().await {
+            if due > Instant::now() {
+                sleep_until(due).await;
+            }
+            to.write_all(&bytes).await?;
+        }
+        to.shutdown().await
+    };
+    tokio::try_join!(reading, writing).map(drop)
 }

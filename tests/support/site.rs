@@ -54,8 +54,18 @@ impl Site {
     }
 
     /// `also` are namespaces to make and serve beside the site's own, or `None` to serve all.
-    pub async fn build(cluster: Arc<Cluster>, kind: StoreKind, also: Option<&[&str]>, mut values: Value) -> Self {
-        let (kube, namespace, folder) = (cluster.admin(), unique("t"), tempfile::tempdir().unwrap());
+    pub async fn build(cluster: Arc<Cluster>, kind: StoreKind, also: Option<&[&str]>, values: Value) -> Self {
+        Self::build_in(cluster, unique("t"), kind, also, values).await
+    }
+
+    pub async fn build_in(
+        cluster: Arc<Cluster>,
+        namespace: String,
+        kind: StoreKind,
+        also: Option<&[&str]>,
+        mut values: Value,
+    ) -> Self {
+        let (kube, folder) = (cluster.admin(), tempfile::tempdir().unwrap());
         let instance = format!("hookyard-{namespace}");
         let watched: Vec<String> =
             also.map(|also| also.iter().copied().chain([&*namespace]).map(str::to_owned).collect()).unwrap_or_default();
@@ -167,6 +177,17 @@ impl Site {
     /// Applies a trigger, and waits until it is Ready.
     pub async fn trigger(&self, name: &str, spec: Value) {
         self.trigger_in_state(name, spec, "Ready").await;
+    }
+
+    /// Applies triggers named `<prefix>-0` and so on, and waits until every trigger that the operator has is Ready.
+    pub async fn triggers(&self, operator: &Operator, prefix: &str, count: usize, spec: impl Fn(usize) -> Value) {
+        let before = operator.metric("hookyard_trigger_ready", "").await;
+        each(0..count, async |n| self.kube.apply(&self.manifest(&format!("{prefix}-{n}"), spec(n))).await).await;
+        until!({
+            // A scrape of thousands of triggers is no small work.
+            tokio::time::sleep(Duration::from_micros(200) * count as u32).await;
+            operator.metric("hookyard_trigger_ready", "").await == before + count as f64
+        });
     }
 
     /// Returns the message of the Ready condition.
