@@ -7,15 +7,21 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use tokio::time::sleep;
 
-use super::database::{refuse_inserts, sql};
+use super::database::{assert_counters_add_up, refuse_inserts, sql};
 use super::ledger::{Key, Ledger};
-use super::operator::Api;
+use super::operator::{Api, cloud_event};
 use super::site::name_of;
 use super::*;
 
 const SUBJECTS: u64 = 16;
 /// The receiver always refuses one event in this many, so that dead letters are made all the time.
 const POISON: u64 = 50;
+/// In the ledger, the events that fill the store are one subject, and each trigger of the wide batches is another.
+const FILLER: u64 = 100;
+const WIDE: std::ops::Range<u64> = 200..240;
+const WIDE_EVENTS: u64 = 60;
+/// With PostgreSQL this stands for the volume.
+const POSTGRES_LIMIT: &str = "--max-store-bytes=24Mi";
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 enum Fault {
@@ -24,7 +30,9 @@ enum Fault {
     ApiServerKilled,
     ApiServerSlow,
     ApiServerRefuses,
-    DiskFull,
+    WritesFail,
+    VolumeFillsInAnOutage,
+    WideBatch,
     ReceiverFlaps,
     ReceiverHangs,
     ReceiverResets,
@@ -43,10 +51,13 @@ pub struct Sample {
 
 pub struct Trial {
     site: Site,
+    machine: Machine,
     operators: Vec<Operator>,
     shared: Arc<Shared>,
     random: rand::rngs::StdRng,
     posters: Vec<tokio::task::JoinHandle<()>>,
+    /// How many events the faults themselves have posted.
+    numbered: u64,
 }
 
 #[derive(Default)]
@@ -66,7 +77,15 @@ fn key(data: &Value) -> Key {
 impl Trial {
     pub async fn start(store: StoreKind) -> Self {
         let site = Site::private(store).await;
-        let operators = each(0..if store == StoreKind::Postgres { 2 } else { 1 }, |_| site.operator(&[])).await;
+        let machine = Machine::new(&site);
+        let operators = each(0..if store == StoreKind::Postgres { 2 } else { 1 }, |_| start(&site, &machine)).await;
+        let endless = json!({"backoff": {"limit": 1000, "initial": "100ms", "factor": 1}});
+        site.trigger("filler", json!({"timeout": "2s", "retry": endless})).await;
+        let wide = |n: usize| {
+            let url = site.receiver.url(&format!("wide/{}", WIDE.start + n as u64));
+            json!({"url": url, "eventTypes": ["wide"], "timeout": "1s", "retry": endless})
+        };
+        site.triggers(&operators[0], "wide", WIDE.count(), wide).await;
         site.secret("keys", json!({"TOKEN": "token-0"})).await;
         let policy = json!({"schedule": ["20ms", "100ms", "300ms"]});
         let headers = json!({"X-Token": "{{ secret \"TOKEN\" }}"});
@@ -80,10 +99,15 @@ impl Trial {
         *shared.apis.lock() = operators.iter().map(|operator| operator.api.clone()).collect();
         let (receiving, mut dice) = (shared.clone(), seeded());
         site.receiver.script(move |request| {
-            let (key, mood) =
-                (key(&request.json()), if dice.random_bool(0.4) { receiving.mood.load(Relaxed) } else { 0 });
+            let mut data = request.json();
+            if let Some(trigger) = request.target.strip_prefix("/wide/") {
+                data["subject"] = trigger.parse().unwrap();
+            }
+            let key = key(&data);
+            let mood = if key.0 == FILLER || dice.random_bool(0.4) { receiving.mood.load(Relaxed) } else { 0 };
             let reply = match mood {
-                _ if key.1 % POISON == POISON - 1 => Reply::status(400),
+                _ if key.0 < SUBJECTS && key.1 % POISON == POISON - 1 => Reply::status(400),
+                _ if key.0 == FILLER && mood == VolumeFillsInAnOutage as u8 => Reply::status(503),
                 _ if mood == ReceiverFlaps as u8 => Reply::status(503),
                 _ if mood == ReceiverHangs as u8 => Reply::held(),
                 _ if mood == ReceiverResets as u8 => Reply::hang_up(),
@@ -95,7 +119,7 @@ impl Trial {
             reply
         });
         let posters = (0..SUBJECTS).map(|subject| tokio::spawn(post(shared.clone(), subject))).collect();
-        Self { site, operators, shared, random: seeded(), posters }
+        Self { site, machine, operators, shared, random: seeded(), posters, numbered: 0 }
     }
 
     /// Every fault once, in a random order. Without `kills` the processes live on, so that a leak would show.
@@ -103,7 +127,7 @@ impl Trial {
         let mut faults = <Fault as clap::ValueEnum>::value_variants().to_vec();
         faults.shuffle(&mut self.random);
         for fault in faults.into_iter().filter(|fault| kills || ![Kill, KillWhileWritingDeadLetter].contains(fault)) {
-            self.inflict(fault).await;
+            self.inflict(fault, kills).await;
             let before = self.shared.ledger.lock().acknowledged.len();
             until!(
                 self.shared.ledger.lock().acknowledged.len() > before + 50,
@@ -116,14 +140,10 @@ impl Trial {
         assert!(self.operators.iter_mut().all(Operator::is_running), "{}", self.site.logs());
         let (operator, store_bytes) =
             (&self.operators[0], self.operators[0].metric("hookyard_store_size_bytes", "").await);
-        Sample {
-            memory_mib: operator.memory("VmRSS"),
-            open_files: operator.open_files(),
-            store_mib: store_bytes / 1_048_576.0,
-        }
+        Sample { memory_mib: operator.memory("VmRSS"), open_files: operator.open_files(), store_mib: store_bytes / MIB }
     }
 
-    async fn inflict(&mut self, fault: Fault) {
+    async fn inflict(&mut self, fault: Fault, kills: bool) {
         let lasts = Duration::from_millis(self.random.random_range(300..1500));
         let (site, keeper) = (&self.site, self.site.cluster.keeper.clone());
         match fault {
@@ -158,11 +178,17 @@ impl Trial {
                 sleep(lasts).await;
                 site.refuse_writes(&[]).await;
             }
-            DiskFull => {
-                self.fill_disk(true).await;
+            WritesFail => {
+                self.fail_writes(true).await;
                 let before = *self.shared.refusals.lock();
                 until!(*self.shared.refusals.lock() > before + 50);
-                self.fill_disk(false).await;
+                self.fail_writes(false).await;
+            }
+            VolumeFillsInAnOutage => self.fill_volume(kills).await,
+            WideBatch => {
+                self.post_wide_batch().await;
+                sleep(lasts / 4).await;
+                self.maybe_kill(kills).await;
             }
             ReceiverFlaps | ReceiverHangs | ReceiverResets | Edits => {
                 self.shared.mood.store(if fault == Edits { ReceiverFlaps } else { fault } as u8, Relaxed);
@@ -179,7 +205,56 @@ impl Trial {
         }
     }
 
-    async fn fill_disk(&self, full: bool) {
+    /// The volume stays as small as it is until the backlog has drained.
+    async fn fill_volume(&mut self, kills: bool) {
+        if !self.site.store.starts_with("postgres") {
+            self.machine.set(Dial::AdmitsCapacity, self.random.random_range(0..2));
+            self.machine.set(Dial::Capacity, machine::folder_bytes(&self.site.store).max(24 << 20) + (8 << 20));
+        }
+        self.shared.mood.store(VolumeFillsInAnOutage as u8, Relaxed);
+        let mut accepted = Vec::new();
+        loop {
+            let n = self.number(1).start;
+            let data = json!({"subject": FILLER, "n": n, "pad": "x".repeat(200_000)});
+            let answer = self.operators[0].try_post("filler&subject=s", data).await;
+            match answer.status {
+                202 => accepted.push((FILLER, n)),
+                _ if answer.body.contains("out of space") => break,
+                status => assert_eq!(status, 503, "{}", answer.body),
+            }
+        }
+        self.shared.ledger.lock().acknowledged.extend(&accepted);
+        self.maybe_kill(kills).await;
+        self.shared.mood.store(0, Relaxed);
+        until!(accepted.iter().all(|key| self.shared.ledger.lock().delivered.contains(key)), "{}", self.site.logs());
+        self.machine.set(Dial::Capacity, 0);
+    }
+
+    async fn post_wide_batch(&mut self) {
+        let numbers = self.number(WIDE_EVENTS);
+        let event = |n: u64| {
+            let mut event = cloud_event("wide", &n.to_string(), json!({"n": n, "pad": "x".repeat(2000)}));
+            event["subject"] = "s".into();
+            event
+        };
+        let batch = Vec::from_iter(numbers.clone().map(event));
+        until!(self.operators[0].try_batch(&batch).await.status == 202);
+        let keys = WIDE.flat_map(|trigger| numbers.clone().map(move |n| (trigger, n)));
+        self.shared.ledger.lock().acknowledged.extend(keys);
+    }
+
+    fn number(&mut self, count: u64) -> std::ops::Range<u64> {
+        self.numbered += count;
+        self.numbered - count..self.numbered
+    }
+
+    async fn maybe_kill(&mut self, kills: bool) {
+        if kills && self.random.random_bool(0.7) {
+            self.replace(0).await;
+        }
+    }
+
+    async fn fail_writes(&self, full: bool) {
         match self.site.store.starts_with("postgres") {
             true => refuse_inserts(&self.site.store, "deliveries", full).await,
             false => self.operators[0].limit_file_size(full.then_some(64 << 10)),
@@ -188,7 +263,7 @@ impl Trial {
 
     async fn replace(&mut self, victim: usize) {
         drop(self.operators.remove(victim));
-        self.operators.insert(victim, self.site.operator(&[]).await);
+        self.operators.insert(victim, start(&self.site, &self.machine).await);
         self.shared.apis.lock()[victim] = self.operators[victim].api.clone();
     }
 
@@ -208,7 +283,7 @@ impl Trial {
     pub async fn finish(mut self) -> Ledger {
         self.shared.stop.store(true, Relaxed);
         futures::future::try_join_all(std::mem::take(&mut self.posters)).await.unwrap();
-        let left = "SELECT (SELECT count(*) FROM deliveries) + (SELECT count(*) FROM letters)";
+        let left = "SELECT (SELECT count(*) FROM deliveries) + (SELECT count(*) FROM parcels) + (SELECT count(*) FROM letters)";
         until!(
             {
                 self.collect_dead_letters().await;
@@ -217,7 +292,7 @@ impl Trial {
             "{}",
             self.site.logs()
         );
-        assert_eq!(sql(&self.site.store, "SELECT sum(bytes) FROM queues").await, 0, "the counters have drifted");
+        assert_counters_add_up(&self.site.store).await;
         if !self.site.store.starts_with("postgres") {
             assert_eq!(
                 sql(&self.site.store, "SELECT count(*) FROM pragma_integrity_check WHERE integrity_check <> 'ok'")
@@ -227,6 +302,10 @@ impl Trial {
         }
         std::mem::take(&mut self.shared.ledger.lock())
     }
+}
+
+async fn start(site: &Site, machine: &Machine) -> Operator {
+    machine.operator(site, if site.store.starts_with("postgres") { &[POSTGRES_LIMIT] } else { &[] }).await
 }
 
 async fn post(shared: Arc<Shared>, subject: u64) {
