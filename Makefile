@@ -2,7 +2,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 IMAGE ?= hookyard:$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: demo test lint generate image test-release bench soak test-tools
+.PHONY: demo test lint generate image test-release fixtures bench soak test-tools
 
 # KEEP=1 leaves it running.
 demo:
@@ -24,12 +24,12 @@ test-tools:
 lint:
 	@tools/require cargo go python3 cc venv shellcheck
 	cargo fmt --check
-	cargo clippy --locked --all-targets --test soak --test release -- -D warnings
+	cargo clippy --locked --all-targets --test soak --test release --test write_fixtures -- -D warnings
 	tools/python -m ruff check
 	tools/python -m ruff format --check --exclude '*.md'
 	tools/python tools/imports.py
 	tools/python -m mypy --strict tools tests/checkers
-	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/require
+	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/released tools/require
 	test -z "$$(gofmt -l tools/kstatus)"
 	go vet -C tools/kstatus .
 
@@ -43,6 +43,11 @@ image:
 test-release: test-tools
 	@tools/require buildah git
 	cargo test --locked --test release -- --test-threads=1 --nocapture
+
+# The stores that earlier releases wrote, which the tests of upgrades open.
+fixtures: test-tools
+	@tools/require git
+	cargo test --locked --test write_fixtures -- --test-threads=1
 
 # ONLY=name runs the measures whose names contain it.
 bench: test-tools

@@ -1,8 +1,12 @@
-//! `make test-release`: what users will really run. It builds three times, and the image needs root.
+//! `make test-release`: what users will really run. It builds four times, and the image needs root.
 
 mod support;
 
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+
 use support::cluster::documents;
+use support::ledger::Ledger;
 use support::script::{command, feed};
 use support::*;
 
@@ -131,4 +135,72 @@ async fn the_image_runs_as_the_chart_would_start_it() {
         std::os::unix::fs::MetadataExt::uid(&std::fs::metadata(format!("{folder}/data/hookyard.db")).unwrap()),
         65532
     );
+}
+
+/// Callers repeat a post that is not acknowledged on another replica, as they would behind a Service.
+#[tokio::test]
+async fn a_rolling_upgrade_from_format_1_loses_nothing_that_either_side_acknowledged() {
+    const SUBJECTS: u64 = 8;
+    let site = Site::on(StoreKind::Postgres).await;
+    let mut operators = Vec::new();
+    for _ in 0..2 {
+        operators.push(format_1::old_operator(&site, &[]).await);
+    }
+    let spec = json!({"eventTypes": ["e"], "timeout": "2s", "delivery": {"maxInFlight": 4}});
+    each(["a", "b"], |name| site.trigger(name, spec.clone())).await;
+    site.config_map("before", "1").await;
+    site.trigger("watched", json!({"resources": [{"apiVersion": "v1", "kind": "ConfigMap"}], "timeout": "2s"})).await;
+    site.receiver.script(|_| Reply { delay: Duration::from_millis(20), ..Reply::status(200) });
+
+    let apis = RefCell::new(Vec::from_iter(operators.iter().map(|operator| operator.api.clone())));
+    let (rolling, acknowledged, changes) = (Cell::new(true), RefCell::new(HashSet::new()), Cell::new(0));
+    let post = async |subject: u64| {
+        for n in (0..).take_while(|_| rolling.get()) {
+            let mut event = operator::cloud_event("e", &format!("{subject}-{n}"), json!([subject, n]));
+            event["subject"] = subject.to_string().into();
+            let mut tries = n as usize;
+            until!({
+                tries += 1;
+                let api = apis.borrow()[tries % apis.borrow().len()].clone();
+                api.try_batch(std::slice::from_ref(&event)).await.status == 202
+            });
+            acknowledged.borrow_mut().insert((subject, n));
+        }
+    };
+    let more_has_happened = async || {
+        let before = acknowledged.borrow().len();
+        site.config_map(&format!("c-{}", changes.replace(changes.get() + 1)), "1").await;
+        until!(acknowledged.borrow().len() > before + 100);
+    };
+    let roll = async {
+        for _ in 0..2 {
+            more_has_happened().await;
+            operators.push(site.operator(&[]).await);
+            apis.borrow_mut().push(operators[2].api.clone());
+            more_has_happened().await;
+            assert_eq!(operators[0].try_post("e", "1").await.status, 503, "an old replica acknowledges nothing more");
+            apis.borrow_mut().remove(0);
+            drop(operators.remove(0));
+        }
+        more_has_happened().await;
+        rolling.set(false);
+    };
+    tokio::join!(roll, futures::future::join_all((0..SUBJECTS).map(post)));
+
+    until!(operators[0].metric("hookyard_backlog", "").await == 0.0, "{}", site.logs());
+    for route in ["a", "b"] {
+        let arrival = |request: &Received| {
+            (serde_json::from_value(request.json()).unwrap(), request.header("webhook-id").to_owned())
+        };
+        let arrivals = Vec::from_iter(site.receiver.all(route).iter().map(arrival));
+        let delivered = arrivals.iter().map(|(key, _)| *key).collect();
+        let ledger = Ledger { acknowledged: acknowledged.borrow().clone(), arrivals, delivered, ..Ledger::default() };
+        assert_eq!(ledger.audit(), [""; 0]);
+    }
+    site.settled("watched", changes.get(), 0).await;
+    let announced = HashSet::<String>::from_iter(
+        site.receiver.all("watched").iter().map(|request| site::name_of(&request.json()["object"]).to_owned()),
+    );
+    assert_eq!(announced, HashSet::from_iter((0..changes.get()).map(|n| format!("c-{n}"))));
+    database::assert_counters_add_up(&site.store).await;
 }

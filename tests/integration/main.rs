@@ -32,5 +32,6 @@ mod space;
 mod store_contract;
 mod templates;
 mod transport;
+mod upgrade;
 mod watch_rights;
 mod watched;

@@ -7,6 +7,7 @@ pub mod alerts;
 pub mod cluster;
 pub mod database;
 pub mod faults;
+pub mod format_1;
 pub mod ledger;
 pub mod loads;
 pub mod machine;
