@@ -54,7 +54,7 @@ fn number(text: &[u8]) -> u64 {
 static SENT: LazyLock<Regex> = LazyLock::new(|| Regex::new("\"sent\": ?\"").unwrap());
 
 /// In ms.
-fn p99(delays: &mut [u64]) -> f64 {
+pub fn p99(delays: &mut [u64]) -> f64 {
     *delays.select_nth_unstable(delays.len() * 99 / 100).1 as f64 / 1000.0
 }
 
