@@ -1,6 +1,6 @@
 //! Which addresses a webhook may go to.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::{Arc, LazyLock};
 
 use futures::FutureExt;
@@ -141,20 +141,15 @@ impl Egress {
         self.check_answer(host, &(self.lookup)(host.to_owned()).await.unwrap_or_default())
     }
 
+    /// The addresses to dial. The error is a [`Blocked`] if one of them is refused.
+    pub async fn resolve(&self, host: &str) -> Result<Vec<IpAddr>, tower::BoxError> {
+        let addresses = (self.lookup)(host.to_owned()).await?;
+        self.check_answer(host, &addresses)?;
+        Ok(addresses)
+    }
+
     /// One refused address refuses the whole answer.
     fn check_answer(&self, host: &str, addresses: &[IpAddr]) -> Result<(), Blocked> {
         addresses.iter().try_for_each(|address| self.check_address(Some(host), *address))
-    }
-}
-
-/// The HTTP client dials exactly the addresses that were checked here, so an answer cannot change in between.
-impl reqwest::dns::Resolve for Egress {
-    fn resolve(&self, name: reqwest::dns::Name) -> reqwest::dns::Resolving {
-        let egress = self.clone();
-        Box::pin(async move {
-            let addresses = (egress.lookup)(name.as_str().to_owned()).await?;
-            egress.check_answer(name.as_str(), &addresses)?;
-            Ok(Box::new(addresses.into_iter().map(|address| SocketAddr::new(address, 0))) as reqwest::dns::Addrs)
-        })
     }
 }

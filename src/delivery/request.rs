@@ -93,11 +93,7 @@ impl Blueprint<'_> {
         let scope = Scope { body: &body, body_is_secret: !rendered.secret_ranges.is_empty(), ..scope };
 
         let written_url = render("spec.url", &template.url, &scope)?;
-        let url =
-            Url::parse(&String::from_utf8_lossy(&written_url.bytes)).map_err(|error| format!("spec.url: {error}"))?;
-        if (url.scheme(), url.host(), url.port()) != (destination.scheme(), destination.host(), destination.port()) {
-            return Err("spec.url: an event cannot change the scheme, host or port".to_owned());
-        }
+        let url = url_within(destination, &written_url.bytes)?;
         let logged = LoggedRequest {
             method: template.method.to_string(),
             url: hide_ranges(&written_url.bytes, &written_url.secret_ranges),
@@ -239,6 +235,17 @@ impl Request {
     }
 }
 
+fn url_within(destination: &Url, written: &[u8]) -> Result<Url, String> {
+    if written == destination.as_str().as_bytes() {
+        return Ok(destination.clone());
+    }
+    let url = Url::parse(&String::from_utf8_lossy(written)).map_err(|error| format!("spec.url: {error}"))?;
+    if (url.scheme(), url.host(), url.port()) != (destination.scheme(), destination.host(), destination.port()) {
+        return Err("spec.url: an event cannot change the scheme, host or port".to_owned());
+    }
+    Ok(url)
+}
+
 fn with_boundary(content_type: &str, boundary: &str) -> String {
     let others = content_type
         .split(';')
@@ -258,6 +265,6 @@ fn traceparent(parent: &str) -> String {
         {
             format!("00-{trace}-{span:016x}-{flags}")
         }
-        _ => format!("00-{:016x}{:016x}-{span:016x}-01", rand::random::<u64>(), rand::random::<u64>() | 1),
+        _ => format!("00-{:032x}-{span:016x}-01", rand::random::<u128>() | 1),
     }
 }

@@ -6,6 +6,9 @@ use tokio::net::{TcpListener, TcpStream};
 use crate::support::pki::{Authority, https};
 use crate::support::*;
 
+/// For `user:word`.
+const PROXY_CREDENTIALS: &str = "Basic dXNlcjp3b3Jk";
+
 #[tokio::test]
 async fn private_authorities_and_client_certificates_apply_from_the_next_attempt() {
     let (site, operator) = Site::started().await;
@@ -73,7 +76,7 @@ async fn a_proxy_is_used_also_with_a_private_authority_unless_no_proxy_says_othe
                 .map(drop)
         }
     });
-    let proxy = format!("http://127.0.0.1:{}", proxy.await);
+    let proxy = format!("http://user:word@127.0.0.1:{}", proxy.await);
     site.secret("ca", json!({"ca.crt": authority.pem()})).await;
     let extra = site.file("extra.crt", authority.pem());
 
@@ -94,6 +97,57 @@ async fn a_proxy_is_used_also_with_a_private_authority_unless_no_proxy_says_othe
     }
     assert_eq!(tunnels.lock().len(), 1);
     assert_has(&tunnels.lock()[0], &format!("CONNECT 127.0.0.1:{port}"));
+    assert_has(&tunnels.lock()[0], PROXY_CREDENTIALS);
+    assert_eq!(receiver.all("t")[0].header("proxy-authorization"), "");
+}
+
+#[tokio::test]
+async fn a_proxy_with_tls_is_given_a_plain_requests_whole_url() {
+    let (site, authority) = (Site::new().await, Authority::generate());
+    let proxy = authority.receiver(None).await;
+    let address = format!("https://user:word@127.0.0.1:{}", proxy.port);
+    let extra = site.file("extra.crt", authority.pem());
+    let operator = Operator::spawn(&site, &["--extra-ca-file", &extra], &[("HTTP_PROXY", &address)]).ready().await;
+    site.trigger("t", json!({})).await;
+    operator.post("t", "1").await;
+    site.settled("t", 1, 0).await;
+    // What follows the first slash of a whole URL is another.
+    let request = &proxy.all("")[0];
+    assert_eq!(
+        (&*request.target, request.header("proxy-authorization")),
+        (&*site.receiver.url("t"), PROXY_CREDENTIALS)
+    );
+    assert_eq!(site.receiver.count("t"), 0);
+}
+
+#[tokio::test]
+async fn a_stream_that_an_http2_receiver_refuses_costs_no_attempt() {
+    let (site, operator) = Site::started().await;
+    let authority = Authority::generate();
+    let mut config = authority.server_config(None);
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    let tls = tokio_rustls::TlsAcceptor::from(Arc::new(config));
+    let port = raw_server(move |stream| {
+        let tls = tls.clone();
+        async move {
+            let mut connection = h2::server::handshake(tls.accept(stream).await.ok()?).await.ok()?;
+            for n in 0.. {
+                let (_, mut answer) = connection.accept().await?.ok()?;
+                match n {
+                    2 => drop(answer.send_response(http::Response::new(()), true)),
+                    _ => answer.send_reset(h2::Reason::REFUSED_STREAM),
+                }
+            }
+            None
+        }
+    });
+    site.secret("ca", json!({"ca.crt": authority.pem()})).await;
+    let url = format!("https://127.0.0.1:{}", port.await);
+    site.trigger("t", json!({"url": url, "tls": {"caSecretRef": {"name": "ca"}}, "retry": {"schedule": []}})).await;
+    operator.post("t", "1").await;
+    site.settled("t", 1, 0).await;
+    operator.post("t", "2").await;
+    assert_has(&site.settled("t", 1, 1).await["recentAttempts"][0]["error"], "no answer");
 }
 
 #[tokio::test]

@@ -29,6 +29,10 @@ impl Authority {
 
     /// A receiver with a certificate of this authority, which may demand one of `clients`.
     pub async fn receiver(&self, clients: Option<&Self>) -> Receiver {
+        Receiver::start_with(Some(Arc::new(self.server_config(clients)).into())).await
+    }
+
+    pub fn server_config(&self, clients: Option<&Self>) -> rustls::ServerConfig {
         let (certificate, key) = self.issue();
         let (chain, key) = hookyard::tls::identity(certificate.as_bytes(), key.as_bytes()).unwrap();
         let verifier = clients.map_or(rustls::server::WebPkiClientVerifier::no_client_auth(), |clients| {
@@ -37,12 +41,11 @@ impl Authority {
                 .build()
                 .unwrap()
         });
-        let config = hookyard::tls::server_builder()
+        hookyard::tls::server_builder()
             .unwrap()
             .with_client_cert_verifier(verifier)
             .with_single_cert(chain, key)
-            .unwrap();
-        Receiver::start_with(Some(Arc::new(config).into())).await
+            .unwrap()
     }
 }
 
