@@ -5,6 +5,7 @@ mod postgres;
 mod postgres_address;
 mod row;
 mod sqlite;
+mod sqlite_checkpointer;
 mod sqlite_space;
 
 pub use driver::{Driver, Volume, atomically};

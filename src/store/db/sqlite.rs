@@ -15,6 +15,7 @@ use rusqlite::{Connection, ErrorCode, ffi, params_from_iter};
 
 use super::driver::{Driver, META_TABLE, Volume};
 use super::row::{Row, Value, params};
+use super::sqlite_checkpointer::{Checkpointer, LOG_PAGES};
 use super::sqlite_space as space;
 use crate::store::{Result, StoreError};
 
@@ -26,7 +27,6 @@ const SETTINGS: &str = "
     PRAGMA synchronous = NORMAL;
     PRAGMA temp_store = MEMORY;
     PRAGMA cache_size = -8000;
-    PRAGMA wal_autocheckpoint = 4000;
     PRAGMA journal_size_limit = 33554432;
 ";
 const IDS_RESERVED_AT_ONCE: i64 = 100_000;
@@ -41,6 +41,7 @@ pub struct Sqlite {
     reserve_spent: bool,
     /// Ids that `meta` already counts as used.
     ids: std::ops::Range<i64>,
+    checkpointer: Checkpointer,
     lock: Arc<File>,
 }
 
@@ -83,6 +84,7 @@ impl Sqlite {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         connection.set_prepared_statement_cache_capacity(200);
         connection.execute_batch(settings)?;
+        connection.pragma_update(None::<&str>, "wal_autocheckpoint", LOG_PAGES)?;
         space::grow_in_chunks(&connection)?;
         Ok(Self {
             connection,
@@ -91,6 +93,7 @@ impl Sqlite {
             pages: 0,
             reserve_spent: false,
             ids: 0..0,
+            checkpointer: Checkpointer::default(),
             lock,
         })
     }
@@ -145,6 +148,7 @@ impl Driver for Sqlite {
         }
         self.execute("COMMIT", params![])?;
         self.pages = pages;
+        self.checkpointer.after_commit(&self.connection, &self.path, &self.lock);
         Ok(())
     }
 
@@ -233,15 +237,18 @@ impl Driver for Sqlite {
 
     fn spend_reserve(&mut self) -> Result<()> {
         self.reserve_spent = true;
+        let _alone = self.checkpointer.hold_off();
         space::spend_reserve(&self.connection)
     }
 
     fn reclaim(&mut self) -> Result<bool> {
         self.pages = 0;
+        let _alone = self.checkpointer.hold_off();
         space::reclaim(&self.connection)
     }
 
     fn checkpoint(&mut self) -> Result<()> {
+        let _alone = self.checkpointer.hold_off();
         space::checkpoint(&self.connection, "TRUNCATE")
     }
 }

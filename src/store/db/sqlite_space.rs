@@ -31,6 +31,10 @@ pub fn pages(connection: &Connection) -> Result<i64> {
     number(connection, "PRAGMA page_count")
 }
 
+pub fn log_pages(connection: &Connection) -> Result<i64> {
+    Ok(connection.prepare_cached("PRAGMA wal_checkpoint(NOOP)")?.query_row([], |row| row.get("log"))?)
+}
+
 fn free_pages(connection: &Connection) -> Result<i64> {
     number(connection, "PRAGMA freelist_count")
 }
