@@ -107,8 +107,8 @@ pub fn main() -> ExitCode {
 
 /// Returns whether the command succeeded. If it did not, it has said why.
 fn execute(Cli { command, kubernetes }: Cli) -> anyhow::Result<bool> {
-    // One core is left to the store's writer. Passing requests between workers costs more than it gains on few cores.
-    let workers = std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).clamp(1, 4));
+    // More would only wait for the store's writer.
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(workers)
         .thread_stack_size(crate::stack::EVALUATION)

@@ -14,6 +14,8 @@ use crate::store::model::EventKey;
 
 const LOG_FROM_KEYS: usize = 6;
 const MAX_RECENT_KEYS: usize = 65_536;
+/// Each move also writes the pages at its two ends, and their parents.
+const MOVED_AT_ONCE: usize = 256;
 const PACKED_KEY_BYTES: usize = 16;
 
 #[derive(Clone, Copy)]
@@ -98,7 +100,10 @@ impl Recent {
         self.keys.extend(keys);
         self.last_row = row;
 
-        let due = self.keys.len().saturating_sub(MAX_RECENT_KEYS).min(2 * added);
+        let due = match self.keys.len().saturating_sub(MAX_RECENT_KEYS) {
+            0 => return Ok(()),
+            excess => excess.min(2 * added).max(MOVED_AT_ONCE),
+        };
         let moved: Vec<_> = self.keys.extract_if(self.cursor.., |_, _| true).take(due).collect();
         self.cursor = moved.last().map_or(self.cursor, |(id, _)| *id);
         if moved.len() < due {

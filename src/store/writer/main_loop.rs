@@ -10,6 +10,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::commit::{Committer, Then};
 use super::group::{Groups, Post};
+use super::linger::{self, Size};
 use super::space::Space;
 use super::syncer::Syncer;
 use crate::clock::{Micros, SECOND};
@@ -24,12 +25,6 @@ use crate::store::{Options, Result, schema};
 
 const TICK: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(250);
-/// After a group of this many posts and outcomes the store counts as busy, and lets the next one fill: a commit costs
-/// as much CPU time as several events do. A quiet store never waits.
-const BUSY_GROUP: usize = 8;
-const FULL_GROUP: usize = 56;
-const LINGER: Duration = Duration::from_micros(250);
-const MAX_LINGERS: usize = 8;
 /// A group takes no more once it has passed one of these.
 const GROUP_MESSAGES: usize = 4096;
 const GROUP_BYTES: usize = 8 << 20;
@@ -42,7 +37,7 @@ pub struct Writer {
     groups: Groups,
     jobs: VecDeque<Job>,
     winding_down: bool,
-    last_group: usize,
+    last_group: Size,
     /// The store's clock at the last tick.
     last_time: Micros,
     /// Whether the logs have anything to give, as far as is known.
@@ -91,7 +86,7 @@ impl Writer {
             groups,
             jobs: VecDeque::new(),
             winding_down: false,
-            last_group: 0,
+            last_group: Size::default(),
             last_time: 0,
             log_can_give: true,
             failed_at: None,
@@ -111,7 +106,7 @@ impl Writer {
                 Err(RecvTimeoutError::Disconnected) => return,
             };
             let posts = self.gather(first, messages);
-            self.last_group = posts.len() + self.groups.unwritten.len();
+            self.last_group = self.size_with(&posts);
             let now = Instant::now();
             if now >= next_tick {
                 self.tick();
@@ -148,10 +143,14 @@ impl Writer {
         [at_once, self.leftovers_due(), self.committer.timers.first()].into_iter().flatten().min()
     }
 
-    /// Takes the messages that are waiting, and under load also those that keep coming for up to 2 ms.
+    fn size_with(&self, posts: &[Post]) -> Size {
+        Size { posts: posts.len(), outcomes: self.groups.unwritten.len() }
+    }
+
+    /// Takes the messages that are waiting, and under load also those that keep coming.
     fn gather(&mut self, first: Option<Message>, messages: &Receiver<Message>) -> Vec<Post> {
         let mut gathered = Gathered::default();
-        let mut lingers_left = if self.last_group >= BUSY_GROUP { MAX_LINGERS } else { 0 };
+        let began = Instant::now();
         let mut next = first;
         while let Some(message) = next {
             self.take(message, &mut gathered);
@@ -161,14 +160,20 @@ impl Writer {
             {
                 break;
             }
-            next = messages.try_recv().ok();
-            if next.is_none() && lingers_left > 0 && gathered.messages < FULL_GROUP {
-                lingers_left -= 1;
-                std::thread::sleep(LINGER);
-                next = messages.try_recv().ok();
-            }
+            next = messages.try_recv().ok().or_else(|| self.linger(messages, &gathered.posts, began));
         }
         gathered.posts
+    }
+
+    fn linger(&self, messages: &Receiver<Message>, posts: &[Post], began: Instant) -> Option<Message> {
+        let last_heard = Instant::now();
+        while linger::should_wait(self.last_group, self.size_with(posts), began.elapsed(), last_heard.elapsed()) {
+            std::thread::sleep(linger::STEP);
+            if let Ok(message) = messages.try_recv() {
+                return Some(message);
+            }
+        }
+        None
     }
 
     fn take(&mut self, message: Message, gathered: &mut Gathered) {

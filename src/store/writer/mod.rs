@@ -5,6 +5,7 @@
 
 mod commit;
 mod group;
+mod linger;
 mod main_loop;
 mod settle;
 mod space;
