@@ -46,7 +46,9 @@ fn folder(store: StoreKind) -> String {
 }
 
 async fn site_on(cluster: Arc<Cluster>, store: StoreKind) -> Site {
-    Site::build_in(cluster, NAMESPACE.to_owned(), store, None, json!({})).await
+    // With these values the operator may take the Lease, which it needs after a move to PostgreSQL.
+    let values = json!({"store": {"postgres": {"existingSecret": "database"}}});
+    Site::build_in(cluster, NAMESPACE.to_owned(), store, None, values).await
 }
 
 async fn postgres_tool(name: &str, arguments: &[&str]) {
