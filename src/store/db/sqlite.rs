@@ -27,7 +27,7 @@ const SETTINGS: &str = "
     PRAGMA synchronous = NORMAL;
     PRAGMA temp_store = MEMORY;
     PRAGMA cache_size = -8000;
-    PRAGMA journal_size_limit = 33554432;
+    PRAGMA journal_size_limit = 20971520;
 ";
 const IDS_RESERVED_AT_ONCE: i64 = 100_000;
 

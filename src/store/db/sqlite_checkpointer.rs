@@ -18,8 +18,8 @@ const HEAD_START_PAGES: i64 = 128;
 
 #[derive(Default)]
 pub struct Checkpointer {
-    /// Whether it has been done for the log as it is now.
-    is_done: bool,
+    /// At the last commit.
+    was_due: bool,
     running: Arc<Mutex<()>>,
     asks: Option<mpsc::Sender<()>>,
 }
@@ -27,12 +27,21 @@ pub struct Checkpointer {
 impl Checkpointer {
     /// `lock` is the store's, which is kept until the thread has closed its files.
     pub fn after_commit(&mut self, connection: &Connection, path: &Path, lock: &Arc<File>) {
-        let is_due = space::log_pages(connection).is_ok_and(|pages| pages >= LOG_PAGES - HEAD_START_PAGES);
-        if is_due && !self.is_done {
-            self.asks = self.asks.take().or_else(|| start(path, self.running.clone(), lock.clone()));
-            let _ = self.asks.as_ref().map(|asks| asks.send(()));
+        let pages = space::log_pages(connection).unwrap_or(0);
+        let is_due = pages >= LOG_PAGES - HEAD_START_PAGES;
+        let was_due = std::mem::replace(&mut self.was_due, is_due);
+        if pages >= LOG_PAGES {
+            // SQLite has skipped its own if the thread was still at work, and the log must not grow on.
+            let _alone = self.hold_off();
+            let _ = space::checkpoint(connection, "PASSIVE");
+        } else if is_due && !was_due {
+            if self.asks.is_none() {
+                self.asks = start(path, self.running.clone(), lock.clone());
+            }
+            if let Some(asks) = &self.asks {
+                let _ = asks.send(());
+            }
         }
-        self.is_done = is_due;
     }
 
     /// SQLite refuses a checkpoint while another runs, so one that must succeed holds this.
