@@ -33,7 +33,7 @@ async fn open(address: &str) -> Result<(Store, Claims)> {
     let options = Options {
         max_namespace_bytes: 1 << 30,
         max_store_bytes: None,
-        attempt_log_limit: 100,
+        attempt_log_limit: 1000,
         attempt_log_age: Duration::from_secs(3600),
     };
     Store::open(Location::parse(address).unwrap(), options).await
@@ -320,6 +320,35 @@ async fn old_attempts_expire(kind: StoreKind) {
     assert_eq!(fixture.attempts().await.len(), 1);
     fixture.store.expire_attempts(&fixture.store.queue(fixture.queue).await.unwrap()).await.unwrap();
     assert_eq!(sql(&fixture.address, "SELECT count(*) FROM attempts").await, 1);
+}
+
+#[tokio::test]
+async fn attempts_that_share_rows_are_read_in_pages_like_any() {
+    let mut fixture = Fixture::new(StoreKind::Sqlite).await;
+    let mut batch = fixture.batch((1..=300).map(|n| event(&n.to_string(), None)));
+    for event in &mut batch.events {
+        event.targets[0].max_backlog = 300;
+    }
+    fixture.store.enqueue(batch).await.unwrap();
+    let claims = fixture.claim_at(Pace { max_in_flight: 300, ..PACE }, 300).await;
+    // The writer is held up, so the outcomes make at most two groups.
+    let blocker = rusqlite::Connection::open(&fixture.address).unwrap();
+    until!(blocker.execute_batch("BEGIN IMMEDIATE").is_ok());
+    for claim in claims {
+        let summary = AttemptSummary { event_id: claim.event.id.clone(), status_code: Some(200), ..Default::default() };
+        let record = AttemptRecord { summary, ..AttemptRecord::default() };
+        fixture.store.settle(Settlement::attempted(claim, Outcome::Delivered, record, None));
+    }
+    drop(blocker);
+    until!(fixture.state().await.pending == 0);
+    assert!(sql(&fixture.address, "SELECT count(*) FROM attempts").await < 140);
+    database::assert_counters_add_up(&fixture.address).await;
+    for before in [301, 300, 200, 151, 8] {
+        let query = AttemptQuery { queue: fixture.queue, before, limit: 7, only_failures: false };
+        let page = fixture.store.attempts(query).await.unwrap();
+        let found = Vec::from_iter(page.into_iter().map(|record| (record.id.unwrap(), record.summary.event_id)));
+        assert_eq!(found, Vec::from_iter((before - 7..before).rev().map(|n| (n, n.to_string()))));
+    }
 }
 
 async fn a_newer_schema_is_refused(kind: StoreKind) {

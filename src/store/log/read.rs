@@ -19,7 +19,7 @@ pub struct AttemptQuery {
 }
 
 record! {
-    /// A row of format 1 has several attempts as lines of JSON, and `number` is that of the last.
+    /// A row may have several attempts as lines of JSON, and `number` is that of the last.
     struct Stored { number: i64, failed: i64, record: Bytes, body: Option<Bytes> }
 }
 
