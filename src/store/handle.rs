@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::{Notify, oneshot};
 
+use super::arrivals::Arrivals;
 use super::db::{Driver, Volume};
 use super::model::{Accepted, Batch, Claim, Queue, QueueId, Settlement, Term};
 use super::transaction::Transaction;
@@ -54,6 +55,7 @@ pub struct Vitals {
 #[derive(Default)]
 pub struct Signals {
     pub news: Notify,
+    pub arrivals: Arrivals,
     pub vitals: Mutex<Vitals>,
     pub holds_attempts: AtomicBool,
     /// How many transactions this process has committed.
@@ -109,6 +111,7 @@ impl Store {
     pub async fn enqueue(&self, batch: Batch) -> Result<Accepted> {
         let (reply, answer) = oneshot::channel();
         self.send(Message::Enqueue(Box::new(batch), reply));
+        self.0.signals.arrivals.note_post();
         answer.await.unwrap_or(Err(StoreError::Closed))
     }
 
@@ -120,6 +123,7 @@ impl Store {
     /// Ends a claim. The store keeps trying until the outcome is written.
     pub fn settle(&self, settlement: Settlement) {
         self.send(Message::Settle(Box::new(settlement)));
+        self.0.signals.arrivals.note_outcome();
     }
 
     /// Stops claiming. Once every claim has been settled and written, the stream of claims ends.

@@ -5,12 +5,13 @@
 //! | | |
 //! |---|---|
 //! | `db`, `model` | The two databases behind one driver, and the types that go in and out |
-//! | `transaction`, `handle` | Locked queue rows, payloads and usage; the way to the store's threads |
+//! | `transaction`, `arrivals`, `handle` | Locked queue rows, payloads and usage; the way to the store's threads |
 //! | `queue` | Triggers' rows and waiting deliveries |
 //! | `letters`, `log`, `sources` | Dead letters, attempts, and the states of watches and schedules |
 //! | `writer`, `cluster` | The thread that commits; adopting and erasing |
 //! | `open`, `migrate` | Starting, and moving to PostgreSQL |
 
+mod arrivals;
 mod cluster;
 mod db;
 mod error;

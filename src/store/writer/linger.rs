@@ -5,31 +5,28 @@
 
 use std::time::Duration;
 
-/// The writer sleeps this long between two looks, so that senders need not wake it.
-pub const STEP: Duration = Duration::from_micros(100);
+use crate::store::arrivals::Count;
+
 /// In posts and outcomes of the last group.
 const BUSY: std::ops::RangeInclusive<usize> = 8..=64;
 /// For each of those.
 const LONGEST: Duration = Duration::from_micros(80);
 const LONGEST_SILENCE: Duration = Duration::from_micros(25);
 /// Waiting for more would leave the callers, or the receivers, with nothing to do during the commit.
-const ENOUGH_POSTS: usize = 30;
-const ENOUGH_OUTCOMES: usize = 60;
+const ENOUGH: Count = Count { posts: 31, outcomes: 60 };
 
-#[derive(Clone, Copy, Default)]
-pub struct Size {
-    pub posts: usize,
-    pub outcomes: usize,
-}
-
-/// `silence` is the time since the last message.
-pub fn should_wait(last: Size, gathered: Size, waited: Duration, silence: Duration) -> bool {
+/// What is still worth waiting for, and for how long. `silence` is the time since the last message.
+pub fn patience(last: Count, gathered: Count, waited: Duration, silence: Duration) -> Option<(Count, Duration)> {
     let last = (last.posts + last.outcomes).min(*BUSY.end());
-    BUSY.contains(&last)
-        && gathered.posts < ENOUGH_POSTS
-        && gathered.outcomes < ENOUGH_OUTCOMES
-        && waited < LONGEST * last as u32
-        && silence < LONGEST_SILENCE * last as u32
+    let wanted = Count {
+        posts: ENOUGH.posts.saturating_sub(gathered.posts),
+        outcomes: ENOUGH.outcomes.saturating_sub(gathered.outcomes),
+    };
+    if !BUSY.contains(&last) || wanted.posts == 0 || wanted.outcomes == 0 {
+        return None;
+    }
+    let left = (LONGEST * last as u32).checked_sub(waited)?.min((LONGEST_SILENCE * last as u32).checked_sub(silence)?);
+    Some((wanted, left))
 }
 
 #[cfg(test)]
@@ -38,15 +35,16 @@ mod tests {
 
     #[test]
     fn only_a_busy_writer_waits_and_not_for_long() {
-        let waits = |last, posts, waited, silence| {
-            let size = |posts| Size { posts, outcomes: 0 };
-            should_wait(size(last), size(posts), Duration::from_micros(waited), Duration::from_micros(silence))
+        let wait = |last, posts, waited, silence| {
+            let (count, micros) = (|posts| Count { posts, outcomes: 0 }, Duration::from_micros);
+            let patience = patience(count(last), count(posts), micros(waited), micros(silence));
+            patience.map(|(wanted, limit)| (wanted.posts, limit.as_micros()))
         };
-        assert!(!waits(7, 1, 0, 0));
-        assert!(waits(8, 1, 100, 100));
-        assert!(!waits(8, 1, 250, 250));
-        assert!(waits(64, 29, 4000, 250));
-        assert!(!waits(64, ENOUGH_POSTS, 0, 0));
-        assert!(!waits(4096, 1, 6000, 0));
+        assert_eq!(wait(7, 1, 0, 0), None);
+        assert_eq!(wait(8, 1, 100, 50), Some((30, 150)));
+        assert_eq!(wait(8, 1, 250, 250), None);
+        assert_eq!(wait(64, 30, 5000, 0), Some((1, 120)));
+        assert_eq!(wait(64, 31, 0, 0), None);
+        assert_eq!(wait(4096, 1, 6000, 0), None);
     }
 }

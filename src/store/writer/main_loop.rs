@@ -10,11 +10,12 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::commit::{Committer, Then};
 use super::group::{Groups, Post};
-use super::linger::{self, Size};
+use super::linger;
 use super::space::Space;
 use super::syncer::Syncer;
 use crate::clock::{Micros, SECOND};
 use crate::logging::Throttle;
+use crate::store::arrivals::Count;
 use crate::store::db::{Driver, params};
 use crate::store::handle::{Job, Message, Signals, Vitals};
 use crate::store::log::held::Held;
@@ -37,7 +38,7 @@ pub struct Writer {
     groups: Groups,
     jobs: VecDeque<Job>,
     winding_down: bool,
-    last_group: Size,
+    last_group: Count,
     /// The store's clock at the last tick.
     last_time: Micros,
     /// Whether the logs have anything to give, as far as is known.
@@ -86,7 +87,7 @@ impl Writer {
             groups,
             jobs: VecDeque::new(),
             winding_down: false,
-            last_group: Size::default(),
+            last_group: Count::default(),
             last_time: 0,
             log_can_give: true,
             failed_at: None,
@@ -106,7 +107,7 @@ impl Writer {
                 Err(RecvTimeoutError::Disconnected) => return,
             };
             let posts = self.gather(first, messages);
-            self.last_group = self.size_with(&posts);
+            self.last_group = self.count_with(&posts);
             let now = Instant::now();
             if now >= next_tick {
                 self.tick();
@@ -143,8 +144,8 @@ impl Writer {
         [at_once, self.leftovers_due(), self.committer.timers.first()].into_iter().flatten().min()
     }
 
-    fn size_with(&self, posts: &[Post]) -> Size {
-        Size { posts: posts.len(), outcomes: self.groups.unwritten.len() }
+    fn count_with(&self, posts: &[Post]) -> Count {
+        Count { posts: posts.len(), outcomes: self.groups.unwritten.len() }
     }
 
     /// Takes the messages that are waiting, and under load also those that keep coming.
@@ -166,14 +167,14 @@ impl Writer {
     }
 
     fn linger(&self, messages: &Receiver<Message>, posts: &[Post], began: Instant) -> Option<Message> {
-        let last_heard = Instant::now();
-        while linger::should_wait(self.last_group, self.size_with(posts), began.elapsed(), last_heard.elapsed()) {
-            std::thread::sleep(linger::STEP);
+        let (arrivals, gathered) = (&self.committer.signals.arrivals, self.count_with(posts));
+        loop {
+            let (wanted, limit) = linger::patience(self.last_group, gathered, began.elapsed(), arrivals.silence())?;
+            arrivals.wait_for(wanted, limit);
             if let Ok(message) = messages.try_recv() {
                 return Some(message);
             }
         }
-        None
     }
 
     fn take(&mut self, message: Message, gathered: &mut Gathered) {
