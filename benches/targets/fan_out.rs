@@ -17,7 +17,8 @@ pub async fn watchers() {
         );
     };
     compare("50 triggers on 1,000 objects: the store", "MiB", |cost| cost.store_bytes / MIB);
-    compare("  written for each change", "KiB", |cost| cost.written_per_change / 1024.0);
+    compare("  written for a change that one sends", "KiB", |cost| cost.written_per_change / 1024.0);
+    compare("  written for a change that none sends", "KiB", |cost| cost.written_per_other_change / 1024.0);
 }
 
 /// A neighbour posts without a pause until the whole batch has arrived.

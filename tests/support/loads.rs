@@ -9,7 +9,9 @@ use super::*;
 #[derive(Clone, Copy, Debug)]
 pub struct WatchCost {
     pub store_bytes: f64,
+    /// For a change that one trigger sends, and for one that none does.
     pub written_per_change: f64,
+    pub written_per_other_change: f64,
 }
 
 /// `measure` is a field for `Operator::written`.
@@ -36,9 +38,15 @@ pub async fn selective_watchers(triggers: usize, objects: usize, measure: &str) 
         site.receiver.wait("t", round).await;
     }
     let written_per_change = (operator.written(measure) - before) / CHANGES as f64;
+    let before = operator.written(measure);
+    for n in (objects - CHANGES..objects).chain([0]) {
+        apply(n, CHANGES + 1).await;
+    }
+    site.receiver.wait("t", CHANGES + 1).await;
+    let written_per_other_change = (operator.written(measure) - before - written_per_change) / CHANGES as f64;
     operator.stop().await;
-    assert_eq!(site.receiver.count("t"), CHANGES);
-    WatchCost { store_bytes: folder_bytes(&site.store) as f64, written_per_change }
+    assert_eq!(site.receiver.count("t"), CHANGES + 1);
+    WatchCost { store_bytes: folder_bytes(&site.store) as f64, written_per_change, written_per_other_change }
 }
 
 /// 1,000 events of 15 KB, of the type `wide`.
