@@ -13,7 +13,7 @@ const BUSY: std::ops::RangeInclusive<usize> = 8..=64;
 const LONGEST: Duration = Duration::from_micros(80);
 const LONGEST_SILENCE: Duration = Duration::from_micros(25);
 /// Waiting for more would leave the callers, or the receivers, with nothing to do during the commit.
-const ENOUGH: Count = Count { posts: 31, outcomes: 60 };
+const ENOUGH: Count = Count { posts: 38, outcomes: 64 };
 
 /// What is still worth waiting for, and for how long. `silence` is the time since the last message.
 pub fn patience(last: Count, gathered: Count, waited: Duration, silence: Duration) -> Option<(Count, Duration)> {
@@ -41,10 +41,10 @@ mod tests {
             patience.map(|(wanted, limit)| (wanted.posts, limit.as_micros()))
         };
         assert_eq!(wait(7, 1, 0, 0), None);
-        assert_eq!(wait(8, 1, 100, 50), Some((30, 150)));
+        assert_eq!(wait(8, 1, 100, 50), Some((37, 150)));
         assert_eq!(wait(8, 1, 250, 250), None);
-        assert_eq!(wait(64, 30, 5000, 0), Some((1, 120)));
-        assert_eq!(wait(64, 31, 0, 0), None);
+        assert_eq!(wait(64, 37, 5000, 0), Some((1, 120)));
+        assert_eq!(wait(64, 38, 0, 0), None);
         assert_eq!(wait(4096, 1, 6000, 0), None);
     }
 }
