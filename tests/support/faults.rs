@@ -22,6 +22,8 @@ const WIDE: std::ops::Range<u64> = 200..240;
 const WIDE_EVENTS: u64 = 60;
 /// With PostgreSQL this stands for the volume.
 const POSTGRES_LIMIT: &str = "--max-store-bytes=24Mi";
+/// Logs of the usual length would go on filling for a whole soak, which would look like a leak.
+const SHORT_LOG: &str = "--attempt-log-limit=100";
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 enum Fault {
@@ -138,6 +140,10 @@ impl Trial {
         self.collect_dead_letters().await;
         self.site.receiver.forget();
         assert!(self.operators.iter_mut().all(Operator::is_running), "{}", self.site.logs());
+        if self.site.store.starts_with("postgres") {
+            // Autovacuum comes once a minute, so the size would otherwise tell only how many rounds ago that was.
+            sql(&self.site.store, "VACUUM").await;
+        }
         let (operator, store_bytes) =
             (&self.operators[0], self.operators[0].metric("hookyard_store_size_bytes", "").await);
         Sample { memory_mib: operator.memory("VmRSS"), open_files: operator.open_files(), store_mib: store_bytes / MIB }
@@ -305,7 +311,8 @@ impl Trial {
 }
 
 async fn start(site: &Site, machine: &Machine) -> Operator {
-    machine.operator(site, if site.store.starts_with("postgres") { &[POSTGRES_LIMIT] } else { &[] }).await
+    let is_postgres = site.store.starts_with("postgres");
+    machine.operator(site, if is_postgres { &[SHORT_LOG, POSTGRES_LIMIT] } else { &[SHORT_LOG] }).await
 }
 
 async fn post(shared: Arc<Shared>, subject: u64) {
