@@ -101,7 +101,14 @@ async fn a_shared_event_stays_until_the_last_that_needs_it_is_done(store: StoreK
     assert_eq!(sql(&site.store, "SELECT (SELECT count(*) FROM payloads) + (SELECT count(*) FROM holds)").await, 0);
 }
 
+/// Changes during a pause may be merged. The middle state of `b` is kept only for as long as `late` needs it.
 async fn triggers_that_are_behind_on_a_watch_each_get_their_own_changes(store: StoreKind) {
+    let each_change = ["Update a 1>2", "Update b 1>2", "Update b 2>3", "Delete c >1", "Create d >1"];
+    let merged = ["Update a 1>2", "Update b 1>3", "Delete c >1", "Create d >1"];
+    tokio::join!(catch_up(store, ["early", "late"], &each_change), catch_up(store, ["late", "early"], &merged));
+}
+
+async fn catch_up(store: StoreKind, order: [&str; 2], told_to_early: &[&str]) {
     let (site, operator) = Site::started_on(store).await;
     let full = |include_existing: bool| {
         let entry = json!({"apiVersion": "v1", "kind": "ConfigMap", "includeExisting": include_existing});
@@ -129,11 +136,10 @@ async fn triggers_that_are_behind_on_a_watch_each_get_their_own_changes(store: S
     drop(operator);
 
     let _operator = site.operator(&[]).await;
-    for name in ["early", "late"] {
+    for name in order {
         site.edit(name, json!({"suspend": false})).await;
+        site.receiver.wait(name, if name == "early" { told_to_early.len() } else { 6 }).await;
     }
-    site.receiver.wait("early", 5).await;
-    site.receiver.wait("late", 6).await;
     let told = |route: &str| {
         let line = |request: &Received| {
             let data = request.json();
@@ -148,7 +154,7 @@ async fn triggers_that_are_behind_on_a_watch_each_get_their_own_changes(store: S
         };
         Vec::from_iter(site.receiver.all(route).iter().map(line))
     };
-    assert_eq!(told("early"), ["Update a 1>2", "Update b 1>2", "Update b 2>3", "Delete c >1", "Create d >1"]);
+    assert_eq!(told("early"), told_to_early);
     assert_eq!(
         told("late"),
         ["Create c >1", "Create a >2", "Create b >2", "Update b 2>3", "Delete c >1", "Create d >1"]
