@@ -33,12 +33,19 @@ pub enum Message {
 }
 
 pub enum Job {
-    /// In a transaction of its own. The reply comes once that is on disk.
-    Write(Work, Reply<()>),
+    /// In a transaction of its own.
+    Write(Work, Reply<()>, ReplyWhen),
     /// Outside any transaction.
     Upkeep(Read),
     /// Write the attempts that are held in memory.
     FlushLog(oneshot::Sender<()>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum ReplyWhen {
+    Synced,
+    /// The sync follows within a second. It is for work that is found and done again if a power cut takes it back.
+    Committed,
 }
 
 /// How the store is doing, as this process's writer knows it.
@@ -170,6 +177,15 @@ impl Store {
         term: Option<Term>,
         job: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.write_until(ReplyWhen::Synced, term, job).await
+    }
+
+    pub(super) async fn write_until<T: Send + 'static>(
+        &self,
+        when: ReplyWhen,
+        term: Option<Term>,
+        job: impl FnOnce(&mut Transaction) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (give, value) = oneshot::channel();
         let (reply, committed) = oneshot::channel();
         let work = move |transaction: &mut Transaction| {
@@ -179,7 +195,7 @@ impl Store {
             let _ = give.send(job(transaction)?);
             Ok(())
         };
-        self.send(Message::Job(Job::Write(Box::new(work), reply)));
+        self.send(Message::Job(Job::Write(Box::new(work), reply, when)));
         committed.await.unwrap_or(Err(StoreError::Closed))?;
         value.await.map_err(|_| StoreError::Closed)
     }

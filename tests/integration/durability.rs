@@ -1,7 +1,7 @@
 //! What waits for the disk, and what a wrong clock can do.
 
-use crate::support::database::sql;
 use crate::support::*;
+use crate::watched::watching;
 
 async fn started() -> (Site, Machine, Operator) {
     let site = Site::new().await;
@@ -11,10 +11,11 @@ async fn started() -> (Site, Machine, Operator) {
 }
 
 #[tokio::test]
-async fn a_202_and_a_first_attempt_wait_for_the_sync_and_a_backlog_does_not() {
+async fn a_202_waits_for_the_sync_and_no_webhook_does() {
     let (site, machine, operator) = started().await;
     site.trigger("old", json!({})).await;
     site.trigger("new", json!({})).await;
+    site.trigger("watched", watching("ConfigMap")).await;
     site.receiver.answer_in_turn([Reply::held()]);
     for n in 0..20 {
         operator.post("old&subject=s", n).await;
@@ -24,13 +25,16 @@ async fn a_202_and_a_first_attempt_wait_for_the_sync_and_a_backlog_does_not() {
     machine.set(Dial::SyncsHang, 1);
     let api = operator.api.clone();
     let posting = tokio::spawn(async move { api.try_post("new", "1").await });
-    until!(sql(&site.store, "SELECT count(*) FROM deliveries").await == 21);
+    site.receiver.wait("new", 1).await;
     site.receiver.release();
     site.receiver.wait("old", 20).await;
-    assert_eq!((posting.is_finished(), site.receiver.count("new")), (false, 0));
+    for count in 1..=3 {
+        site.config_map("c", &count.to_string()).await;
+        site.receiver.wait("watched", count).await;
+    }
+    assert!(!posting.is_finished());
     machine.set(Dial::SyncsHang, 0);
     posting.await.unwrap().accepted();
-    site.receiver.wait("new", 1).await;
 }
 
 #[tokio::test]

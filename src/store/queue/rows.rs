@@ -84,7 +84,6 @@ pub fn add(transaction: &mut Transaction, rows: Vec<NewRow>) -> Result<Vec<RowId
         own.bytes += counted;
         own.state.due_floor = own.state.due_floor.min(due);
         transaction.holds.change(payload, Hold::Kept, 1);
-        transaction.newest_row = id;
         values.push(params![
             id,
             queue,

@@ -7,6 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::followers::{self, Placed};
 use super::retention::{Pins, Version};
 use crate::store::db::{Driver, params, record};
+use crate::store::handle::ReplyWhen;
 use crate::store::model::{Accepted, Batch, FeedId, FollowerId, Position, Sighting, Term};
 use crate::store::queue::intake;
 use crate::store::transaction::Transaction;
@@ -47,7 +48,7 @@ record! {
 impl Store {
     /// It fails with `NoQueue` if nobody follows the feed any more.
     pub async fn step_feed(&self, term: Term, step: FeedStep) -> Result<Stepped> {
-        self.write(Some(term), move |transaction| take_step(transaction, step)).await
+        self.write_until(ReplyWhen::Committed, Some(term), move |transaction| take_step(transaction, step)).await
     }
 
     /// Drops those of these names' states that were kept for followers which have since gone.

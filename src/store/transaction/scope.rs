@@ -37,8 +37,6 @@ pub struct Transaction<'a> {
     pub holds: Holds,
     /// Deliveries added in this transaction, which can be claimed without being read back.
     pub added: HashMap<RowId, Added>,
-    /// The last delivery added in this transaction, or 0.
-    pub newest_row: RowId,
     /// Deliveries that were taken out because they cannot be read.
     pub set_aside: Vec<Delivery>,
     /// Whether a dead letter or a request has changed.
@@ -72,7 +70,6 @@ impl<'a> Transaction<'a> {
             queues: BTreeMap::new(),
             holds: Holds::default(),
             added: HashMap::new(),
-            newest_row: 0,
             set_aside: Vec::new(),
             has_news: false,
             as_read: HashMap::new(),

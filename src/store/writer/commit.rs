@@ -8,7 +8,7 @@ use std::time::Instant;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::space::Space;
-use super::syncer::{AfterSync, Syncer};
+use super::syncer::Syncer;
 use crate::clock::{Micros, NEVER, SECOND};
 use crate::pacing::Timers;
 use crate::store::db::{Driver, atomically};
@@ -41,8 +41,6 @@ pub struct Committer {
     pub grown: HashSet<Namespace>,
     /// Since when the database has been within reach.
     pub reachable_since: Instant,
-    /// Claims of deliveries that are not on disk yet.
-    pub unsynced_claims: Vec<Claim>,
 }
 
 /// What a transaction does after its own work.
@@ -61,12 +59,11 @@ struct Committed<T> {
     wakes: Vec<(QueueId, Option<Instant>)>,
     grown: Vec<Namespace>,
     growth: i64,
-    newest_row: i64,
     has_news: bool,
 }
 
 impl Committer {
-    /// Locks `queues`, runs `work` and commits. The caller must then call `after_sync` or `release_claims`.
+    /// Locks `queues`, runs `work`, commits and hands out the claims. It does not wait for the disk.
     pub fn transact<T>(
         &mut self,
         queues: Vec<QueueId>,
@@ -93,8 +90,7 @@ impl Committer {
             let growth = changes.values().map(|change| change.total()).sum();
             let grown =
                 changes.into_iter().filter(|(_, change)| change.total() > 0).map(|(namespace, _)| namespace).collect();
-            let Transaction { newest_row, has_news, .. } = transaction;
-            Ok(Committed { value, claims, wakes, grown, growth, newest_row, has_news })
+            Ok(Committed { value, claims, wakes, grown, growth, has_news: transaction.has_news })
         });
         match result {
             Ok(committed) => Ok(self.follow_up(committed)),
@@ -107,14 +103,10 @@ impl Committer {
 
     fn follow_up<T>(&mut self, committed: Committed<T>) -> T {
         self.signals.commits.fetch_add(1, Ordering::Release);
-        self.syncer.committed(committed.newest_row);
+        self.syncer.committed();
         self.claimer.holding.extend(committed.claims.iter().map(|claim| claim.delivery.id));
-        // A power cut could take a new delivery back, and its event would come again under another id.
-        let (ready, new): (Vec<_>, Vec<_>) =
-            committed.claims.into_iter().partition(|claim| self.syncer.is_synced(claim.delivery.id));
-        self.unsynced_claims.extend(new);
-        if let Some(hand_out) = self.hand_out.as_ref().filter(|_| !ready.is_empty()) {
-            let _ = hand_out.send(ready);
+        if let Some(hand_out) = self.hand_out.as_ref().filter(|_| !committed.claims.is_empty()) {
+            let _ = hand_out.send(committed.claims);
         }
         for (queue, at) in committed.wakes {
             self.to_look_at.remove(&queue);
@@ -139,24 +131,6 @@ impl Committer {
             _ => {}
         }
         self.caches = Caches::default();
-    }
-
-    /// Once all that has been committed is on disk, hands out the claims that waited for that and calls `then`.
-    pub fn after_sync(&mut self, then: AfterSync) {
-        let (claims, hand_out) = (std::mem::take(&mut self.unsynced_claims), self.hand_out.clone());
-        self.syncer.after_sync(Box::new(move |synced| {
-            if let Some(hand_out) = hand_out.filter(|_| !claims.is_empty()) {
-                let _ = hand_out.send(claims);
-            }
-            then(synced);
-        }));
-    }
-
-    /// For a commit that no answer waits for.
-    pub fn release_claims(&mut self) {
-        if !self.unsynced_claims.is_empty() {
-            self.after_sync(Box::new(drop));
-        }
     }
 }
 

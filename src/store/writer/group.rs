@@ -159,7 +159,6 @@ impl Groups {
             let _ = committer.transact(queues.into_iter().collect(), Then::Claim(&[]), |transaction| {
                 table::append(transaction, &lines)
             });
-            committer.release_claims();
         }
     }
 }
@@ -174,9 +173,9 @@ fn answer(committer: &mut Committer, posts: Vec<Post>, answers: Vec<Result<Accep
         }
     }
     if accepted.is_empty() {
-        return committer.release_claims();
+        return;
     }
-    committer.after_sync(Box::new(move |synced| {
+    committer.syncer.after_sync(Box::new(move |synced| {
         for (reply, counts) in accepted {
             let _ = reply.send(synced.clone().map(|()| counts));
         }

@@ -17,12 +17,12 @@ use crate::clock::{Micros, SECOND};
 use crate::logging::Throttle;
 use crate::store::arrivals::Count;
 use crate::store::db::{Driver, params};
-use crate::store::handle::{Job, Message, Signals, Vitals};
+use crate::store::handle::{Job, Message, ReplyWhen, Signals, Vitals};
 use crate::store::log::held::Held;
 use crate::store::log::trim;
 use crate::store::model::{Claim, QueueId};
 use crate::store::queue::claim::Claimer;
-use crate::store::{Options, Result, schema};
+use crate::store::{Options, Result};
 
 const TICK: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_millis(250);
@@ -60,15 +60,14 @@ struct Gathered {
 
 impl Writer {
     pub fn new(
-        mut db: Box<dyn Driver>,
+        db: Box<dyn Driver>,
         options: Arc<Options>,
         hand_out: UnboundedSender<Vec<Claim>>,
         signals: Arc<Signals>,
     ) -> Result<Self> {
-        let last_id = schema::meta(db.as_mut(), "ids")?.unwrap_or_default().number;
         let groups = Groups { unwritten: Vec::new(), held: Held::new(options.attempt_log_limit as usize) };
         let committer = Committer {
-            syncer: Syncer::start(db.log_file()?, last_id)?,
+            syncer: Syncer::start(db.log_file()?)?,
             space: Space::new(options.max_store_bytes),
             db,
             options,
@@ -80,7 +79,6 @@ impl Writer {
             to_look_at: Default::default(),
             grown: Default::default(),
             reachable_since: Instant::now(),
-            unsynced_claims: Vec::new(),
         };
         Ok(Self {
             committer,
@@ -205,10 +203,12 @@ impl Writer {
 
     fn run_job(&mut self, job: Job) {
         match job {
-            Job::Write(_, reply) if reply.is_closed() => {}
-            Job::Write(work, reply) => match self.committer.transact(Vec::new(), Then::Claim(&[]), work) {
-                Ok(()) => self.committer.after_sync(Box::new(move |synced| drop(reply.send(synced)))),
-                Err(error) => drop(reply.send(Err(error))),
+            Job::Write(_, reply, _) if reply.is_closed() => {}
+            Job::Write(work, reply, when) => match self.committer.transact(Vec::new(), Then::Claim(&[]), work) {
+                Ok(()) if when == ReplyWhen::Synced => {
+                    self.committer.syncer.after_sync(Box::new(move |synced| drop(reply.send(synced))));
+                }
+                result => drop(reply.send(result)),
             },
             Job::Upkeep(work) => work(self.committer.db.as_mut()),
             Job::FlushLog(reply) => {
@@ -270,7 +270,6 @@ impl Writer {
         if self.trim_a_namespace().is_err() {
             self.committer.grown.clear();
         }
-        self.committer.release_claims();
     }
 
     fn trim_a_namespace(&mut self) -> Result<()> {
