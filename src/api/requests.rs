@@ -56,6 +56,9 @@ pub struct BulkScope {
     /// An RFC 3339 instant, or a duration before the request.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<String>,
+    /// The same, for the latest failure that is covered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<String>,
     /// Only count what would be taken.
     #[serde(default, rename = "dryRun", skip_serializing_if = "std::ops::Not::not")]
     pub dry_run: bool,
@@ -70,18 +73,27 @@ impl BulkScope {
         let scope: Self =
             serde_json::from_str(value).map_err(|error| format!("the annotation is not valid: {error}"))?;
         scope.since_micros(0)?;
+        scope.until_micros(0)?;
         Ok(scope)
     }
 
     /// The earliest failure that is covered, for a request made at `now`.
     pub fn since_micros(&self, now: i64) -> Result<i64, String> {
-        let Some(since) = &self.since else { return Ok(0) };
-        if let Ok(ago) = super::duration::parse(since) {
-            return Ok(now - crate::clock::micros(ago));
-        }
-        let instant: jiff::Timestamp = since.parse().map_err(|_| {
-            format!("since: {since:?} is neither a duration (2h) nor an instant (2027-03-01T09:00:00Z)")
-        })?;
-        Ok(instant.as_microsecond())
+        self.since.as_ref().map_or(Ok(0), |since| instant("since", since, now))
     }
+
+    /// The latest. It is never after the request.
+    pub fn until_micros(&self, now: i64) -> Result<i64, String> {
+        self.until.as_ref().map_or(Ok(now), |until| Ok(instant("until", until, now)?.min(now)))
+    }
+}
+
+fn instant(field: &str, text: &str, now: i64) -> Result<i64, String> {
+    if let Ok(ago) = super::duration::parse(text) {
+        return Ok(now - crate::clock::micros(ago));
+    }
+    let instant: jiff::Timestamp = text
+        .parse()
+        .map_err(|_| format!("{field}: {text:?} is neither a duration (2h) nor an instant (2027-03-01T09:00:00Z)"))?;
+    Ok(instant.as_microsecond())
 }

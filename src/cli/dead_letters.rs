@@ -11,6 +11,7 @@ use kube::{Client, ResourceExt};
 use super::annotate::{self, Report, Target, Waiting};
 use super::kubernetes;
 use crate::api::{self, BulkScope, FailedDelivery, FailureReason, RequestOutcome, WebhookTrigger};
+use crate::clock::{self, Micros, SECOND};
 use crate::cluster::{self, Scope};
 
 const REQUESTS_AT_ONCE: usize = 16;
@@ -79,14 +80,29 @@ pub async fn discard(DiscardArgs { args, yes }: DiscardArgs, kubernetes: kuberne
     annotate::print(&selection.request(api::DISCARD_ALL, api::DISCARD, args.waiting).await, args.waiting.output)
 }
 
+/// This machine's time, unless the cluster's clock shows it to be wrong. That one is known only to the second.
+async fn present(client: &Client) -> anyhow::Result<Micros> {
+    let asked = clock::now();
+    let answer = cluster::call(client.send(http::Request::get("/version").body(Vec::new().into())?)).await?;
+    let date = answer.headers().get(http::header::DATE).and_then(|date| date.to_str().ok());
+    let date = date.and_then(|date| jiff::Timestamp::try_from(httpdate::parse_http_date(date).ok()?).ok());
+    Ok(match (date.map(|date| date.as_microsecond()), clock::now()) {
+        (Some(date), now) if now < date || asked > date + SECOND => date + SECOND,
+        (_, now) => now,
+    })
+}
+
 async fn select(args: &Args, client: &Client) -> anyhow::Result<Selection> {
     let namespace = client.default_namespace();
     if !args.all {
         let objects = args.names.iter().map(|name| Target::new::<FailedDelivery>(client, namespace, name)).collect();
         return Ok(Selection { objects, ..Selection::default() });
     }
-    let scope = BulkScope { reason: args.reason, since: args.since.clone(), ..BulkScope::default() };
-    let since = scope.since_micros(crate::clock::now()).map_err(|cause| anyhow::anyhow!("--{cause}"))?;
+    // The annotation stays on the trigger and in its backups, and must never reach what fails later.
+    let now = present(client).await?;
+    let until = Some(jiff::Timestamp::from_microsecond(now)?.to_string());
+    let scope = BulkScope { reason: args.reason, since: args.since.clone(), until, ..BulkScope::default() };
+    let since = scope.since_micros(now).map_err(|cause| anyhow::anyhow!("--{cause}"))?;
     let place = if args.all_namespaces { Scope::All } else { Scope::Namespace(namespace.to_owned()) };
 
     let by_name = ListParams {

@@ -111,7 +111,7 @@ async fn carry_out(leader: &Leader, queue: &Queue, fate: Fate) -> Result<(), Sto
     Ok(())
 }
 
-/// Deletes old attempts and old event ids. Reads ignore those already, so this is only about space.
+/// Deletes old attempts, request values and event ids. This is only about space.
 pub async fn expire(leader: Arc<Leader>, survey: Survey) {
     loop {
         sleep(EXPIRE_EVERY).await;
@@ -119,6 +119,7 @@ pub async fn expire(leader: Arc<Leader>, survey: Survey) {
         for queue in queues.iter() {
             let _ = leader.store.expire_attempts(queue).await;
         }
+        let _ = leader.store.expire_past_requests().await;
         let mut from = i64::MIN;
         while let Ok(Some(next)) = leader.store.sweep_seen(from).await {
             from = next;

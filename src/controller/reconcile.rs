@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::events::{self, Severity};
 use super::leader::Leader;
+use super::requests::Served;
 use super::status::{self, Readiness};
 use super::{requests, signing_secret};
 use crate::api::{WebhookTrigger, WebhookTriggerStatus};
@@ -80,7 +81,11 @@ impl Reconciler {
         let readiness = readiness(&state, key, &health);
 
         let mut queue = leader.store.queue(entry.queue).await?;
-        if readiness != Readiness::Undecided && requests::serve(&leader, &entry, &state, &queue).await? {
+        let served = match readiness {
+            Readiness::Undecided => Served::default(),
+            _ => requests::serve(&leader, &entry, &state, &queue).await,
+        };
+        if served.acted {
             queue = leader.store.queue(entry.queue).await?;
             again = Some(Instant::now());
         }
@@ -95,7 +100,10 @@ impl Reconciler {
         }
         self.warn_of_newlines(&state).await;
         let deferred = self.write_status(&state, &readiness, &queue).await?;
-        Ok(again.into_iter().chain(deferred).min())
+        match served.error {
+            Some(error) => Err(error),
+            None => Ok(again.into_iter().chain(deferred).min()),
+        }
     }
 
     /// `None` if the trigger has its generated key or needs none. `Some(Ok)` if the key is on its way to the cache.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use kube::ResourceExt;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
@@ -12,7 +13,8 @@ use super::signing_secret;
 use crate::api::{self, BulkScope, RequestOutcome, RequestStatus};
 use crate::event::Event;
 use crate::registry::{Entry, State};
-use crate::store::{Bulk, Queue};
+use crate::store::{Bulk, Queue, Recalled};
+use crate::text::clip;
 use crate::trigger::{Signing, Trigger};
 
 const MAX_ECHO_BYTES: usize = 512;
@@ -20,69 +22,107 @@ const MAX_ECHO_BYTES: usize = 512;
 /// A request's value as it is remembered and echoed. A very long one is cut, and told from others by its hash.
 pub fn echo(annotations: &BTreeMap<String, String>, name: &str) -> Option<String> {
     let value = annotations.get(&api::annotation(name))?;
-    let shortened =
-        || format!("{}…{}", crate::text::clip(value, MAX_ECHO_BYTES), hex::encode(&Sha256::digest(value)[..8]));
+    let shortened = || format!("{}…{}", clip(value, MAX_ECHO_BYTES), hex::encode(&Sha256::digest(value)[..8]));
     Some(if value.len() > MAX_ECHO_BYTES { shortened() } else { value.clone() })
 }
 
-/// Starts new requests, and takes bulk requests a step further. Returns whether the queue may have changed.
-pub async fn serve(leader: &Leader, entry: &Entry, state: &State, queue: &Queue) -> anyhow::Result<bool> {
-    let annotations = kube::ResourceExt::annotations(&*state.object);
-    let replay = Bulk::Replay { ordered: state.trigger.policy.pace.ordered };
-    let (store, term) = (&leader.store, leader.term);
-    let mut acted = false;
+#[derive(Default)]
+pub struct Served {
+    /// Whether the queue may have changed.
+    pub acted: bool,
+    /// What kept a request from being taken further. It is tried again, and holds up no other.
+    pub error: Option<anyhow::Error>,
+}
+
+impl Served {
+    fn add(&mut self, acted: anyhow::Result<bool>) {
+        match acted {
+            Ok(acted) => self.acted |= acted,
+            Err(error) => self.error = Some(error),
+        }
+    }
+}
+
+/// Starts new requests, and takes bulk requests a step further.
+pub async fn serve(leader: &Leader, entry: &Entry, state: &State, queue: &Queue) -> Served {
+    let mut served = Served::default();
     for name in [api::ROTATE_SECRET, api::TEST, api::REPLAY_ALL, api::DISCARD_ALL] {
-        let Some(value) = echo(annotations, name).filter(|value| !queue.state.has_handled(name, value)) else {
-            continue;
-        };
-        acted = true;
-        // A new store must not repeat what the status shows as done with the old one.
-        let shown = state.object.status.as_ref().and_then(|status| status.requests.get(name));
-        let done = shown.filter(|shown| shown.value == value && shown.outcome != RequestOutcome::InProgress);
-        if let Some(done) = done.filter(|_| !queue.state.request_statuses().contains_key(name)) {
-            store.record_request(term, queue.id, name, done.clone()).await?;
-            continue;
-        }
-        let ended = match name {
-            api::ROTATE_SECRET => Some(rotate(leader, entry, &state.trigger, &value).await?),
-            api::TEST => match test_event(&state.trigger, annotations.get(&api::annotation(api::TEST_EVENT))) {
-                Ok(event) => store.request_test(term, queue.id, &value, event).await.map(|()| None)?,
-                Err(cause) => Some(Err(cause)),
-            },
-            _ => match BulkScope::parse(&annotations[&api::annotation(name)]) {
-                Ok(scope) => store
-                    .request_bulk(
-                        term,
-                        queue.id,
-                        if name == api::REPLAY_ALL { replay } else { Bulk::Discard },
-                        &value,
-                        scope,
-                    )
-                    .await
-                    .map(|()| None)?,
-                Err(cause) => Some(Err(cause)),
-            },
-        };
-        if let Some(ended) = ended {
-            let (outcome, message) =
-                ended.map_or_else(|cause| (RequestOutcome::Failed, cause), |done| (RequestOutcome::Succeeded, done));
-            store
-                .record_request(
-                    term,
-                    queue.id,
-                    name,
-                    RequestStatus::new(&value, outcome, crate::text::clip(&message, 512)),
-                )
-                .await?;
+        if let Some(value) = echo(state.object.annotations(), name)
+            && !queue.state.has_handled(name, &value)
+        {
+            served.add(Box::pin(start_once(leader, entry, state, name, &value)).await);
         }
     }
-    for bulk in [replay, Bulk::Discard] {
+    for bulk in [replay(state), Bulk::Discard] {
         if queue.state.is_unfinished(bulk) {
-            store.advance_bulk(term, queue.id, bulk).await?;
-            acted = true;
+            let advanced = leader.store.advance_bulk(leader.term, queue.id, bulk).await;
+            served.add(advanced.map(|_| true).map_err(Into::into));
         }
     }
-    Ok(acted)
+    served
+}
+
+fn replay(state: &State) -> Bulk {
+    Bulk::Replay { ordered: state.trigger.policy.pace.ordered }
+}
+
+/// Returns whether the queue has changed.
+async fn start_once(
+    leader: &Leader,
+    entry: &Entry,
+    state: &State,
+    name: &'static str,
+    value: &str,
+) -> anyhow::Result<bool> {
+    match leader.store.recall_request(leader.term, entry.queue, name, value).await? {
+        Recalled::New => {}
+        Recalled::Answered => return Ok(true),
+        Recalled::Waits => return Ok(false),
+    }
+    // A store that is new, or from a backup, must not repeat what the status shows as done.
+    let shown = state.object.status.as_ref().and_then(|status| status.requests.get(name));
+    let ended = match shown.filter(|shown| shown.value == value && shown.outcome != RequestOutcome::InProgress) {
+        Some(done) => Some(done.clone()),
+        None => start(leader, entry, state, name, value).await?,
+    };
+    if let Some(status) = ended {
+        leader.store.record_request(leader.term, entry.queue, name, status).await?;
+    }
+    Ok(true)
+}
+
+/// Returns the request's status, unless the store has taken it on.
+async fn start(
+    leader: &Leader,
+    entry: &Entry,
+    state: &State,
+    name: &'static str,
+    value: &str,
+) -> anyhow::Result<Option<RequestStatus>> {
+    let (store, term, annotations) = (&leader.store, leader.term, state.object.annotations());
+    let ended = |outcome, message: String| Ok(Some(RequestStatus::new(value, outcome, clip(&message, 512))));
+    match name {
+        api::ROTATE_SECRET => match rotate(leader, entry, &state.trigger, value).await? {
+            Ok(message) => return ended(RequestOutcome::Succeeded, message),
+            Err(cause) => return ended(RequestOutcome::Failed, cause),
+        },
+        api::TEST => match test_event(&state.trigger, annotations.get(&api::annotation(api::TEST_EVENT))) {
+            Ok(event) => store.request_test(term, entry.queue, value, event).await?,
+            Err(cause) => return ended(RequestOutcome::Failed, cause),
+        },
+        _ => match BulkScope::parse(&annotations[&api::annotation(name)]) {
+            Ok(scope) => {
+                let bulk = if name == api::REPLAY_ALL { replay(state) } else { Bulk::Discard };
+                if bulk == Bulk::Discard && !scope.dry_run {
+                    let Entry { namespace, name: trigger, .. } = entry;
+                    tracing::info!(namespace, trigger, request = value, "dead letters are discarded on request");
+                }
+                store.request_bulk(term, entry.queue, bulk, value, scope).await?;
+            }
+            Err(cause) => return ended(RequestOutcome::Failed, cause),
+        },
+    }
+    Ok(None)
 }
 
 async fn rotate(
@@ -134,7 +174,7 @@ fn test_event(trigger: &Trigger, annotation: Option<&String>) -> Result<Event, S
         .unwrap_or_default();
     let data = wanted.data.map_or(r#"{"test":true}"#.to_owned(), |data| data.get().to_owned());
     crate::event::json::check_depth(&data).map_err(|cause| invalid(&cause))?;
-    let type_ = crate::text::clip(wanted.type_.as_deref().unwrap_or("hookyard.test"), 1024).to_owned();
+    let type_ = clip(wanted.type_.as_deref().unwrap_or("hookyard.test"), 1024).to_owned();
     let event =
         Event::new(uuid::Uuid::new_v4().to_string(), type_, api::trigger_path(&trigger.namespace, &trigger.name), data);
     Ok(Event { subject: wanted.subject, ..event })

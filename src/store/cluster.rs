@@ -1,7 +1,7 @@
 //! Which cluster the store belongs to, and erasing what that cluster no longer has.
 
 use super::db::{FromRow, params};
-use super::letters::{objects, table};
+use super::letters::{objects, past_requests, table};
 use super::log::trim;
 use super::model::{Delivery, QueueId, Term};
 use super::queue::parcels;
@@ -88,6 +88,7 @@ fn erase_rows(transaction: &mut Transaction, id: QueueId) -> Result<bool> {
 }
 
 fn erase_queue(transaction: &mut Transaction, id: QueueId) -> Result<()> {
+    past_requests::remember(transaction, id)?;
     let Some(queue) = transaction.queues.remove(&id) else { return Ok(()) };
     let own = [
         "DELETE FROM checkpoints WHERE queue = $1",

@@ -40,7 +40,7 @@ macro_rules! table {
     };
 }
 
-const TABLES: [Table; 16] = [
+const TABLES: [Table; 17] = [
     table!("queues", "0"),
     table!("payloads", "length(data)"),
     table!("holds", "0"),
@@ -55,6 +55,7 @@ const TABLES: [Table; 16] = [
     table!("objects", "length(state)"),
     table!("followers", "0"),
     table!("set_aside", "length(content)"),
+    table!("past_requests", "0"),
     table!("seen", "0"),
     table!("views", "0"),
 ];

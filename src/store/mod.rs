@@ -31,7 +31,7 @@ mod writer;
 pub use db::{PostgresAddress, Volume};
 pub use error::{Result, StoreError};
 pub use handle::{Claims, Publication, Queues, Store, Vitals};
-pub use letters::{Letter, LetterAction, LetterRequest, ReplayTarget, Written};
+pub use letters::{Letter, LetterAction, LetterRequest, Recalled, ReplayTarget, Written};
 pub use log::AttemptQuery;
 pub use model::{
     Accepted, AttemptRecord, Batch, Bulk, Checkpoints, Claim, EventKey, FeedId, FollowerId, LoggedRequest,

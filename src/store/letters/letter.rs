@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::api::{AttemptSummary, FailureReason, Phase, RequestStatus, Resolution};
-use crate::store::model::{PayloadId, Progress, QueueId};
+use crate::store::model::{PastRequest, PayloadId, Progress, QueueId};
 
 /// Stored as JSON, beside copies of the fields that are searched by.
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
@@ -29,6 +29,9 @@ pub struct Letter {
     pub attempts: i64,
     pub history: Vec<AttemptSummary>,
     pub requests: BTreeMap<String, RequestStatus>,
+    /// The values that each request had before, oldest first.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) past_requests: BTreeMap<String, Vec<PastRequest>>,
     /// Whether it counts against the caps on FailedDeliveries.
     pub shown: bool,
     /// Set once its FailedDelivery exists.
@@ -46,6 +49,8 @@ pub struct Letter {
     #[serde(skip)]
     pub(super) stored_bytes: i64,
 }
+
+const PAST_VALUES_KEPT: usize = 32;
 
 /// The values of the column `phase`.
 pub const PENDING: i64 = 0;
@@ -82,6 +87,7 @@ impl Letter {
             attempts: progress.attempts,
             history: progress.history,
             requests: BTreeMap::new(),
+            past_requests: BTreeMap::new(),
             shown: false,
             object_uid: None,
             revision: 1,
@@ -95,6 +101,20 @@ impl Letter {
 
     pub fn has_handled(&self, name: &str, value: &str) -> bool {
         self.requests.get(name).is_some_and(|request| request.value == value)
+    }
+
+    /// The status for a value that it has had before, as after a restore.
+    pub(super) fn recall(&self, name: &str, value: &str) -> Option<RequestStatus> {
+        let digest = PastRequest::digest(value);
+        let past = self.past_requests.get(name)?.iter().find(|past| past.digest == digest)?;
+        Some(PastRequest::answer(value, past.succeeded, "before"))
+    }
+
+    pub(super) fn set_request(&mut self, name: &str, status: RequestStatus) {
+        let Some(replaced) = self.requests.insert(name.to_owned(), status) else { return };
+        let past = self.past_requests.entry(name.to_owned()).or_default();
+        past.push(PastRequest::of(&replaced));
+        past.drain(..past.len().saturating_sub(PAST_VALUES_KEPT));
     }
 
     pub(super) fn phase_column(&self) -> i64 {

@@ -3,10 +3,12 @@
 mod bury;
 mod letter;
 pub mod objects;
+pub mod past_requests;
 pub mod replay;
 pub mod requests;
 pub mod table;
 
 pub use letter::Letter;
 pub use objects::Written;
+pub use past_requests::Recalled;
 pub use replay::{LetterAction, LetterRequest, ReplayTarget};

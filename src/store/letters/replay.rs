@@ -213,6 +213,7 @@ fn act(transaction: &mut Transaction, mut requests: Vec<LetterRequest>) -> Resul
     let (mut discards, mut replays) = (Vec::new(), Vec::new());
     for (letter, request) in taken.values_mut() {
         match request.action {
+            _ if letter.recall(request.name(), &request.value).is_some() => {}
             LetterAction::Discard => discards.push(letter),
             LetterAction::Replay(Some(_)) if letter.replay_row.is_some() => letter.replays_owed += 1,
             LetterAction::Replay(Some(target)) => replays.push((letter, target)),
@@ -224,7 +225,9 @@ fn act(transaction: &mut Transaction, mut requests: Vec<LetterRequest>) -> Resul
 
     for (id, (mut letter, request)) in taken {
         let (outcome, message) = outcome_of(request.action, &letter);
-        letter.requests.insert(request.name().to_owned(), RequestStatus::new(&request.value, outcome, message));
+        let recalled = letter.recall(request.name(), &request.value);
+        let status = recalled.unwrap_or_else(|| RequestStatus::new(&request.value, outcome, message));
+        letter.set_request(request.name(), status);
         table::save(transaction, &as_read[&id], letter)?;
     }
     Ok(rest)

@@ -4,6 +4,7 @@ use super::letter::Letter;
 use super::replay::{self, BYTES_AT_ONCE, ReplayTarget};
 use super::table;
 use crate::api::{self, AttemptSummary, BulkScope, Phase, RequestOutcome, RequestStatus};
+use crate::clock::{Micros, SECOND};
 use crate::event::Event;
 use crate::store::db::params;
 use crate::store::model::{Bulk, BulkProgress, Progress, QueueId, Request, Term};
@@ -12,9 +13,11 @@ use crate::store::transaction::Transaction;
 use crate::store::{Result, Store};
 
 const LETTERS_AT_ONCE: i64 = 200;
+/// An `until` that is no older stands for the time of the request.
+const PRESENT: Micros = 60 * SECOND;
 
 /// Saves a request, unless its value is the last one. Returns whether it is new.
-fn open_request(
+pub fn open_request(
     transaction: &mut Transaction,
     queue: QueueId,
     name: &str,
@@ -76,11 +79,13 @@ fn advance_bulk(transaction: &mut Transaction, queue: QueueId, bulk: Bulk) -> Re
         return Ok(false);
     };
     let (since, now) = (scope.since_micros(at).unwrap_or(at), transaction.now);
-    // What fails after the request was made, its own replays included, is not part of it. What seems to have failed in
-    // the future did so before the clock was set back.
+    // What fails after the request was made, its own replays included, is not part of it.
+    let until = scope.until_micros(at).unwrap_or(0);
+    // What seems to have failed in the future did so before the clock was set back.
+    let reaches_present = at - until < PRESENT;
     let is_covered = |letter: &Letter| {
         letter.phase == Phase::Pending
-            && ((since..=at).contains(&letter.failed_at) || letter.failed_at > now.max(since))
+            && ((since..=until).contains(&letter.failed_at) || (reaches_present && letter.failed_at > now.max(since)))
             && scope.reason.is_none_or(|reason| reason == letter.reason)
     };
     let ids = pending_letters_after(transaction, queue, after)?;

@@ -101,6 +101,18 @@ CREATE TABLE set_aside (
     PRIMARY KEY (origin, id)
 );
 
+-- Values of request annotations that were acted on. They go by names, so that they outlive a trigger and its namespace.
+CREATE TABLE past_requests (
+    namespace TEXT NOT NULL,
+    name TEXT NOT NULL,
+    request TEXT NOT NULL,
+    digest TEXT NOT NULL,
+    succeeded INTEGER NOT NULL,
+    acted_at INTEGER NOT NULL,
+    seen_at INTEGER NOT NULL,
+    PRIMARY KEY (namespace, name, request, digest)
+);
+
 -- Format 1 counted a pending letter's event and nothing else of letters or the log. The sums repeat `footprint`.
 UPDATE queues SET
     log_bytes = coalesce((

@@ -14,4 +14,4 @@ pub use claim::{Claim, Delivery, Outcome, PayloadId, Progress, RowId, Settlement
 pub use feed::{FeedId, FollowerId, ObjectState, Position, Sighting, Transition};
 pub use footprint::footprint;
 pub use queue::{LetterCounts, OpenClaim, Queue, QueueId, QueueState};
-pub use request::{Bulk, BulkProgress, Request};
+pub use request::{Bulk, BulkProgress, PastRequest, Request};

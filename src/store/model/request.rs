@@ -1,6 +1,7 @@
 //! A trigger's request annotation, as it is remembered.
 
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use crate::api::{self, BulkScope, RequestOutcome, RequestStatus};
 use crate::text::count;
@@ -12,6 +13,29 @@ pub struct Request {
     pub status: RequestStatus,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bulk: Option<BulkProgress>,
+}
+
+/// What is kept of a value once another has taken its place.
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq)]
+pub struct PastRequest {
+    pub digest: String,
+    pub succeeded: bool,
+}
+
+impl PastRequest {
+    pub fn of(status: &RequestStatus) -> Self {
+        Self { digest: Self::digest(&status.value), succeeded: status.outcome == RequestOutcome::Succeeded }
+    }
+
+    pub fn digest(value: &str) -> String {
+        hex::encode(&Sha256::digest(value)[..12])
+    }
+
+    /// The status for a value that has come back.
+    pub fn answer(value: &str, succeeded: bool, when: &str) -> RequestStatus {
+        let outcome = if succeeded { RequestOutcome::Succeeded } else { RequestOutcome::Failed };
+        RequestStatus::new(value, outcome, format!("this value was acted on {when}: to repeat that, set a new one"))
+    }
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
