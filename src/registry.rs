@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, watch};
@@ -14,6 +14,8 @@ use crate::store::QueueId;
 use crate::trigger::pattern::Index;
 use crate::trigger::prepared::Prepared;
 use crate::trigger::{Problem, Trigger};
+
+const IN_SIGHT_FOR: Duration = Duration::from_secs(600);
 
 /// One trigger, for as long as it has its UID.
 pub struct Entry {
@@ -111,6 +113,8 @@ pub enum Loading {
     /// The operator may not read this namespace, perhaps because it was deleted. That holds up no other.
     Refused,
     Done,
+    /// It was refused after it had been loaded, so the triggers that are known may be out of date.
+    Lost,
 }
 
 pub struct Registry {
@@ -124,6 +128,8 @@ struct Inner {
     views: HashMap<String, Arc<View>>,
     by_queue: HashMap<QueueId, Arc<Entry>>,
     scopes: BTreeMap<Scope, Loading>,
+    /// By the namespace's UID, its name and when it was noted.
+    in_sight: HashMap<String, (String, Instant)>,
 }
 
 impl Registry {
@@ -136,18 +142,34 @@ impl Registry {
         self.changes.subscribe()
     }
 
-    pub fn set_loading(&self, scope: &Scope, loading: Loading) {
-        if let Some(state) = self.inner.write().scopes.get_mut(scope).filter(|state| **state != Loading::Done) {
-            *state = loading;
-        }
+    pub fn note_loaded(&self, scope: &Scope) {
+        self.inner.write().scopes.insert(scope.clone(), Loading::Done);
         self.changes.send_replace(());
     }
 
-    /// Takes note of why a scope could not be listed.
-    pub fn note_refusal(&self, scope: &Scope, error: &ApiError) {
-        if error.code == Some(403) {
-            self.set_loading(scope, Loading::Refused);
+    /// Takes note that a scope's watch has broken or failed.
+    pub fn note_break(&self, scope: &Scope, error: &ApiError) {
+        let mut inner = self.inner.write();
+        inner.in_sight.retain(|_, (namespace, _)| !scope.contains(namespace));
+        if let (Some(403), Some(loading)) = (error.code, inner.scopes.get_mut(scope)) {
+            *loading = if matches!(loading, Loading::Done | Loading::Lost) { Loading::Lost } else { Loading::Refused };
+            drop(inner);
+            self.changes.send_replace(());
         }
+    }
+
+    /// Takes note that a namespace is there now.
+    pub fn note_in_sight(&self, namespace: &str, uid: &str) {
+        let in_sight = &mut self.inner.write().in_sight;
+        if in_sight.insert(uid.to_owned(), (namespace.to_owned(), Instant::now())).is_none() {
+            in_sight.retain(|_, (_, noted)| noted.elapsed() < IN_SIGHT_FOR);
+        }
+    }
+
+    /// Whether the namespace was there lately, and the watch has been unbroken since. If it is gone now, it was
+    /// deleted, and not taken away by a restore.
+    pub fn was_in_sight(&self, namespace_uid: &str) -> bool {
+        self.inner.read().in_sight.contains_key(namespace_uid)
     }
 
     /// `None` if the operator is confined to other namespaces.
@@ -158,7 +180,7 @@ impl Registry {
     pub fn is_loaded(&self) -> bool {
         let scopes = &self.inner.read().scopes;
         scopes.values().all(|loading| *loading != Loading::Pending)
-            && scopes.values().any(|loading| *loading == Loading::Done)
+            && scopes.values().any(|loading| matches!(loading, Loading::Done | Loading::Lost))
     }
 
     /// Waits until `holds` is true of the registry.

@@ -2,11 +2,13 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::StreamExt;
 use kube::ResourceExt;
 use kube::core::DeserializeGuard;
-use kube::runtime::watcher::{Config, Event};
+use kube::runtime::watcher::Event;
+use tokio::time::MissedTickBehavior;
 
 use super::{Context, prepare, secrets};
 use crate::api::WebhookTrigger;
@@ -17,6 +19,7 @@ use crate::tasks::{Task, persist, spawn_vital};
 use crate::trigger::Trigger;
 
 const REGISTERED_AT_ONCE: usize = 500;
+const COMPARE_EVERY: Duration = Duration::from_secs(5);
 
 /// Loads one scope, for ever. Its Secrets come first, so that no trigger seems to lack one at the start.
 pub async fn load(context: Arc<Context>, scope: Scope) {
@@ -24,10 +27,23 @@ pub async fn load(context: Arc<Context>, scope: Scope) {
     let _secrets = spawn_vital("secrets", secrets::watch(context.clone(), scope.clone(), listed));
     let _ = secrets_are_in.await;
 
-    let mut events = cluster::watch::<DeserializeGuard<WebhookTrigger>>(scope.api(&context.client), Config::default());
+    let (api, failures) = (scope.api(&context.client), context.metrics.failures.load.clone());
+    let mut events = cluster::watch::endless::<DeserializeGuard<WebhookTrigger>>(api, None, failures);
     let mut loader = Loader { context, known: HashMap::new() };
     let mut list = Vec::new();
-    while let Some(event) = events.next().await {
+    let mut comparing = tokio::time::interval(COMPARE_EVERY);
+    comparing.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        let event = tokio::select! {
+            biased;
+            Some(event) = events.next() => event,
+            _ = comparing.tick() => {
+                // Whatever fails here is told by those who need the store or the cluster.
+                let _ = loader.drop_replaced_namespace(&scope).await;
+                let _ = loader.restore_queues().await;
+                continue;
+            }
+        };
         match event {
             Ok(Event::Init) => list.clear(),
             Ok(Event::InitApply(object)) => list.extend(decoded(object)),
@@ -36,11 +52,17 @@ pub async fn load(context: Arc<Context>, scope: Scope) {
                 let gone: Vec<String> = loader.known.keys().filter(|uid| !listed.contains(*uid)).cloned().collect();
                 gone.iter().for_each(|uid| loader.remove(uid));
                 loader.apply(std::mem::take(&mut list)).await;
-                loader.context.registry.set_loading(&scope, Loading::Done);
+                loader.context.registry.note_loaded(&scope);
             }
             Ok(Event::Apply(object)) => loader.apply(Vec::from_iter(decoded(object))).await,
-            Ok(Event::Delete(object)) => loader.remove(&object.uid().unwrap_or_default()),
-            Err(error) => loader.context.registry.note_refusal(&scope, &error),
+            Ok(Event::Delete(object)) => {
+                let uid = object.uid().unwrap_or_default();
+                if let Some((entry, _)) = loader.known.get(&uid) {
+                    loader.context.registry.note_in_sight(&entry.namespace, &entry.namespace_uid);
+                }
+                loader.remove(&uid);
+            }
+            Err(error) => loader.context.registry.note_break(&scope, &error),
         }
     }
 }
@@ -59,6 +81,11 @@ fn decoded(object: DeserializeGuard<WebhookTrigger>) -> Option<WebhookTrigger> {
     object.metadata.managed_fields = None;
     object.annotations_mut().retain(|name, _| name.starts_with(crate::api::GROUP));
     Some(object)
+}
+
+/// After a restore of etcd, a generation can come again with another spec.
+fn has_same_spec(one: &WebhookTrigger, other: &WebhookTrigger) -> bool {
+    one.metadata.generation == other.metadata.generation && one.spec == other.spec
 }
 
 /// On one parser's thread, as starting one for each template would take longer than parsing it.
@@ -87,11 +114,54 @@ impl Loader {
         }
     }
 
+    /// A namespace that is made again has none of the operator's RoleBindings, so no list tells that its triggers are gone.
+    async fn drop_replaced_namespace(&mut self, scope: &Scope) -> anyhow::Result<()> {
+        let Context { registry, client, .. } = &*self.context;
+        let Some(name) = scope.namespace().filter(|name| registry.loading(name) == Some(Loading::Lost)) else {
+            return Ok(());
+        };
+        if let Some(view) = registry.view(name)
+            && cluster::namespace_uid(client, name).await?.as_ref() != Some(&view.namespace_uid)
+        {
+            for (entry, _) in &view.triggers {
+                self.remove(&entry.uid);
+            }
+        }
+        Ok(())
+    }
+
+    /// Registers again the live triggers that the store has lost or takes for deleted. A database that was restored
+    /// under a running replica does that, and so does a leader that was behind.
+    async fn restore_queues(&mut self) -> anyhow::Result<()> {
+        let context = self.context.clone();
+        let queues = tokio::time::timeout(Duration::from_secs(1), context.store.queues()).await??;
+        let has_queue = |entry: &Entry| {
+            let found = queues.binary_search_by_key(&entry.queue, |queue| queue.id).map(|at| &queues[at]);
+            found.is_ok_and(|queue| queue.uid == entry.uid && queue.state.deleted_at.is_none())
+        };
+        let lost = self.known.values().filter(|(entry, _)| !has_queue(entry));
+        for entry in Vec::from_iter(lost.map(|(entry, _)| entry.clone())) {
+            let Entry { namespace, name, uid, .. } = &*entry;
+            if cluster::trigger_uid(&context.client, namespace, name).await?.as_ref() != Some(uid) {
+                continue;
+            }
+            tracing::warn!(namespace, trigger = name, "the store had lost a trigger, which is registered again");
+            let state = entry.state.read().clone();
+            let registration = Registration::of(&state.trigger, &entry.namespace_uid);
+            let Some(queue) = context.store.register(vec![registration.clone()]).await?.pop() else { continue };
+            if queue != entry.queue {
+                self.remove(uid);
+            }
+            self.install(State { prepared: None, ..state }, registration, queue);
+        }
+        Ok(())
+    }
+
     async fn apply(&mut self, objects: Vec<WebhookTrigger>) {
         let mut changed = Vec::new();
         for object in objects {
             match self.known.get(&object.uid().unwrap_or_default()) {
-                Some((entry, _)) if Some(entry.trigger().generation) == object.metadata.generation => {
+                Some((entry, _)) if has_same_spec(&entry.state.read().object, &object) => {
                     entry.state.write().object = Arc::new(object);
                     entry.reconcile.notify_one();
                 }

@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use super::leader::Leader;
 use super::lease::{Election, TRUSTED_FOR};
 use super::{Context, dead_letters, janitor, reconcile};
-use crate::registry::Registry;
+use crate::registry::{Entry, Registry};
 use crate::source::Sink;
 use crate::source::watched::Hub;
 use crate::store::{QueueId, Queues};
@@ -111,11 +111,13 @@ fn nudge_changed(registry: &Registry, before: &Queues, after: &Queues) {
 /// Keeps one reconciling task for each trigger, so that a slow one holds up no other.
 async fn reconcile_all(leader: Arc<Leader>) {
     let mut changes = leader.registry.subscribe();
-    let mut tasks: HashMap<QueueId, Task> = HashMap::new();
+    let mut tasks: HashMap<QueueId, (Arc<Entry>, Task)> = HashMap::new();
     loop {
-        tasks.retain(|queue, _| leader.registry.by_queue(*queue).is_some());
+        // A trigger that a restore brings back has its old queue, and a new entry.
+        tasks.retain(|queue, (entry, _)| leader.registry.by_queue(*queue).is_some_and(|now| Arc::ptr_eq(&now, entry)));
         for entry in leader.registry.entries() {
-            tasks.entry(entry.queue).or_insert_with(|| spawn_vital("reconcile", reconcile::run(leader.clone(), entry)));
+            let start = || (entry.clone(), spawn_vital("reconcile", reconcile::run(leader.clone(), entry.clone())));
+            tasks.entry(entry.queue).or_insert_with(start);
         }
         let _ = changes.changed().await;
     }

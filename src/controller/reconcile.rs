@@ -17,7 +17,7 @@ use crate::api::{WebhookTrigger, WebhookTriggerStatus};
 use crate::cluster::ApiError;
 use crate::registry::{Entry, State};
 use crate::source::{Health, Sources};
-use crate::store::{Publication, Queue, Registration};
+use crate::store::{Publication, Queue};
 use crate::trigger::{Problem, Reason, Signing};
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
@@ -39,6 +39,7 @@ pub async fn run(leader: Arc<Leader>, entry: Arc<Entry>) {
             Ok(None) => entry.reconcile.notified().await,
             Ok(Some(again)) => drop(tokio::time::timeout_at(again, entry.reconcile.notified()).await),
             Err(error) => {
+                reconciler.leader.metrics.failures.reconcile.inc();
                 crate::warn_calmly!(
                     namespace = entry.namespace,
                     trigger = entry.name,
@@ -89,9 +90,9 @@ impl Reconciler {
             queue = leader.store.queue(entry.queue).await?;
             again = Some(Instant::now());
         }
-        if queue.state.generation < state.trigger.generation {
-            // Its row could not be read, and has been made anew.
-            leader.store.register(vec![Registration::of(&state.trigger, &entry.namespace_uid)]).await?;
+        let saved = (queue.state.generation, queue.state.dead_letters);
+        if saved != (state.trigger.generation, state.trigger.policy.dead_letters) {
+            leader.store.overrule(leader.term, queue.id, &state.trigger).await?;
         }
         let held = if health == Health::Starting { queue.state.held } else { health != Health::Collecting };
         if (queue.state.published, queue.state.held) != (state.trigger.generation, held) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::StreamExt;
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
-use kube::runtime::watcher::{Config, Event};
+use kube::runtime::watcher::Event;
 use tokio::sync::oneshot;
 
 use super::context::{Context, Key};
@@ -26,8 +26,8 @@ pub fn usable(secret: &Secret) -> UsableSecret {
 /// Keeps the cache in step. `listed` is told when the first list is in.
 pub async fn watch(context: Arc<Context>, scope: Scope, listed: oneshot::Sender<()>) {
     let key = |secret: &Secret| (secret.namespace().unwrap_or_default(), secret.name_any());
-    let mut events =
-        cluster::watch::<Secret>(scope.api(&context.client), Config::default().labels(&format!("{USABLE_LABEL}=true")));
+    let (labels, failures) = (format!("{USABLE_LABEL}=true"), context.metrics.failures.load.clone());
+    let mut events = cluster::watch::endless::<Secret>(scope.api(&context.client), Some(labels), failures);
     let (mut listed, mut in_list) = (Some(listed), HashSet::new());
     while let Some(event) = events.next().await {
         match event {
@@ -50,7 +50,9 @@ pub async fn watch(context: Arc<Context>, scope: Scope, listed: oneshot::Sender<
             }
             Ok(Event::Apply(secret)) => set(&context, key(&secret), Some(usable(&secret))),
             Ok(Event::Delete(secret)) => set(&context, key(&secret), None),
-            Err(error) => context.registry.note_refusal(&scope, &error),
+            Err(error) if listed.is_some() => context.registry.note_break(&scope, &error),
+            // Events can still be taken, and are sent with the Secrets as they last were.
+            Err(_) => {}
         }
     }
 }

@@ -29,6 +29,15 @@ pub struct Metrics {
     pub watch_restarts: IntCounter,
     pub relists: IntCounter,
     pub leader: IntGauge,
+    pub failures: Failures,
+}
+
+/// Failed tries of the operator's own tasks, each of which is made again.
+pub struct Failures {
+    pub load: IntCounter,
+    pub reconcile: IntCounter,
+    pub dead_letters: IntCounter,
+    pub clear_up: IntCounter,
 }
 
 pub struct TriggerMetrics {
@@ -61,7 +70,14 @@ impl Default for Metrics {
         let refused =
             counter("hookyard_refused_requests_total", "API requests that were refused, by HTTP status.", &["code"]);
         REFUSALS.iter().for_each(|code| drop(refused.with_label_values(&[code])));
+        let failures = counter("hookyard_task_failures_total", "Failed tries of the operator's own tasks.", &["task"]);
         Self {
+            failures: Failures {
+                load: failures.with_label_values(&["load"]),
+                reconcile: failures.with_label_values(&["reconcile"]),
+                dead_letters: failures.with_label_values(&["dead-letters"]),
+                clear_up: failures.with_label_values(&["clear-up"]),
+            },
             posted: events.with_label_values(&["posted", "accepted"]),
             duplicates: events.with_label_values(&["posted", "duplicate"]),
             watched: events.with_label_values(&["watched", "accepted"]),

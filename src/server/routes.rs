@@ -155,7 +155,10 @@ impl Server {
         connection.trust();
         match self.registry.loading(namespace) {
             Some(Loading::Done) => Ok((started, caller)),
-            Some(_) => Err(Refusal::unavailable("the namespace's triggers are not loaded yet")),
+            Some(Loading::Pending) => Err(Refusal::unavailable("the namespace's triggers are not loaded yet")),
+            Some(Loading::Refused | Loading::Lost) => Err(Refusal::unavailable(
+                "the namespace's triggers are not loaded, because the operator may not read them: are its RoleBindings there?",
+            )),
             None => Err(Refusal::new(
                 StatusCode::NOT_FOUND,
                 format!("this operator does not serve namespace {namespace}: see watchNamespaces"),

@@ -15,8 +15,8 @@ use crate::trigger::Trigger;
 #[derive(Default)]
 pub struct Sources {
     running: BTreeMap<String, (Report, Task)>,
-    /// The generation for which the checkpoints of removed sources have been forgotten.
-    tidied: Option<i64>,
+    /// The spec for which the checkpoints of removed sources have been forgotten.
+    tidied: Option<Arc<Trigger>>,
 }
 
 impl Sources {
@@ -24,10 +24,10 @@ impl Sources {
     pub async fn follow(
         &mut self,
         entry: &Arc<Entry>,
-        trigger: &Trigger,
+        trigger: &Arc<Trigger>,
         hub: &Arc<watched::Hub>,
     ) -> Result<(), StoreError> {
-        if self.tidied == Some(trigger.generation) {
+        if self.tidied.as_ref().is_some_and(|tidied| Arc::ptr_eq(tidied, trigger)) {
             return Ok(());
         }
         self.restart_changed(entry, trigger, hub);
@@ -38,7 +38,7 @@ impl Sources {
                 store.forget_source(*term, entry.queue, &source).await?;
             }
         }
-        self.tidied = Some(trigger.generation);
+        self.tidied = Some(trigger.clone());
         Ok(())
     }
 

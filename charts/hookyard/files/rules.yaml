@@ -60,6 +60,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} rows of Hookyard's store could not be read, and are in the table set_aside"
+      - alert: HookyardTaskFails
+        expr: sum by (task) (rate(hookyard_task_failures_total[5m])) > 0
+        for: 8m
+        labels: {severity: warning}
+        annotations:
+          summary: Hookyard's task {{ $labels.task }} keeps failing, so what kubectl shows may be out of date
+          description: The operator's log has the cause.
       - alert: HookyardHasNoLeader
         expr: absent(hookyard_leader == 1)
         for: 5m

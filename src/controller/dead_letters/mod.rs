@@ -24,7 +24,8 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 pub async fn run(leader: Arc<Leader>, mut survey: Survey) {
     // Only metadata is watched, and none of it is kept: the objects hold payloads.
     let watches = leader.scopes.clone().into_iter().map(|scope| {
-        let events = cluster::watch::<PartialObjectMeta<FailedDelivery>>(scope.api(&leader.client), Default::default());
+        let (api, failures) = (scope.api(&leader.client), leader.metrics.failures.dead_letters.clone());
+        let events = cluster::watch::endless::<PartialObjectMeta<FailedDelivery>>(api, None, failures);
         events.filter_map(move |event| std::future::ready(event.ok().map(|event| (scope.clone(), event)))).boxed()
     });
     let mut events = futures::stream::select_all(watches).ready_chunks(EVENTS_AT_ONCE);
@@ -46,6 +47,7 @@ pub async fn run(leader: Arc<Leader>, mut survey: Survey) {
             match outbound.step().await {
                 Ok(more) => busy = more,
                 Err(error) => {
+                    leader.metrics.failures.dead_letters.inc();
                     crate::warn_calmly!(%error, "dead letters wait in the store until their FailedDeliveries can be written");
                     tokio::time::sleep(RETRY_DELAY).await;
                 }

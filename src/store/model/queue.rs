@@ -46,6 +46,9 @@ pub struct QueueState {
     pub deleted_at: Option<i64>,
     /// Set from an adoption until a trigger of this name appears.
     pub adopted_at: Option<i64>,
+    /// Set while its namespace is gone or replaced, and nobody saw it being deleted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stranded_at: Option<i64>,
 
     pub pending: i64,
     pub succeeded: i64,

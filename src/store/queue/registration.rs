@@ -23,7 +23,7 @@ pub struct Registration {
 }
 
 record! {
-    struct Known { id: QueueId, uid: String, namespace_uid: String }
+    struct Known { id: QueueId, uid: String }
 }
 
 impl Registration {
@@ -41,7 +41,7 @@ impl Registration {
     /// Finds or makes each one's queue, and locks it.
     pub(in crate::store) fn find_or_add(transaction: &mut Transaction, triggers: &[Self]) -> Result<Vec<QueueId>> {
         let uids = Vec::from_iter(triggers.iter().map(|trigger| trigger.uid.clone()));
-        let sql = "SELECT id, uid, namespace_uid FROM queues WHERE uid = ANY($1)";
+        let sql = "SELECT id, uid FROM queues WHERE uid = ANY($1)";
         let known = transaction.db.select_readable::<Known>(sql, params![uids])?;
         transaction.lock(known.iter().map(|queue| queue.id).collect())?;
         let known: HashMap<&str, &Known> = known.iter().map(|queue| (queue.uid.as_str(), queue)).collect();
@@ -59,7 +59,7 @@ impl Registration {
         for trigger in triggers {
             if let Some(queue) = known.get(&*trigger.uid) {
                 // A cluster that was restored from a backup of etcd has the old UIDs.
-                if queue.namespace_uid.is_empty() {
+                if transaction.queues.get(&queue.id).is_some_and(|queue| queue.state.adopted_at.is_some()) {
                     trigger.rebind(transaction, queue.id)?;
                 }
                 ids.push(queue.id);
@@ -110,14 +110,28 @@ impl Store {
             transaction.db.query("SELECT number FROM meta WHERE name = 'store' FOR UPDATE", params![])?;
             let ids = Registration::find_or_add(transaction, &triggers)?;
             for (id, trigger) in ids.iter().zip(&triggers) {
-                if let Some(Queue { state, .. }) = transaction.queues.get_mut(id)
-                    && trigger.generation > state.generation
-                {
+                let Some(Queue { state, .. }) = transaction.queues.get_mut(id) else { continue };
+                // A restore of etcd brings a deleted trigger back with its UID.
+                state.deleted_at = None;
+                state.stranded_at = None;
+                if trigger.generation > state.generation {
                     state.generation = trigger.generation;
                     state.dead_letters = trigger.dead_letters;
                 }
             }
             Ok(ids)
+        })
+        .await
+    }
+
+    /// Saves the leader's view of those settings, even if it is of an earlier generation, as after a restore of etcd.
+    pub async fn overrule(&self, term: Term, queue: QueueId, trigger: &Trigger) -> Result<()> {
+        let (generation, dead_letters) = (trigger.generation, trigger.policy.dead_letters);
+        self.write(Some(term), move |transaction| {
+            let state = &mut transaction.queue(queue)?.state;
+            state.generation = generation;
+            state.dead_letters = dead_letters;
+            Ok(())
         })
         .await
     }

@@ -1,18 +1,13 @@
 //! Small tools for talking to the API server.
 
-use std::fmt::Debug;
+pub mod watch;
+
 use std::time::Duration;
 
-use futures::StreamExt;
-use futures::stream::BoxStream;
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::authorization::v1::{SubjectAccessReview, SubjectAccessReviewSpec};
 use k8s_openapi::api::core::v1::Namespace;
-use kube::runtime::watcher;
 use kube::{Api, Client, Resource};
-use serde::de::DeserializeOwned;
-
-use crate::tasks::Backoff;
 
 /// The API server ends each watch after this long, so a connection that stays silent for longer is known to be dead.
 pub const WATCH_SECONDS: u32 = 25;
@@ -110,36 +105,4 @@ pub async fn is_allowed(client: &Client, spec: SubjectAccessReviewSpec) -> Resul
         .await?
         .status
         .is_some_and(|status| status.allowed))
-}
-
-/// An endless watch. Each error is passed on, and is followed by a wait that grows until something succeeds.
-pub fn watch<K>(api: Api<K>, config: watcher::Config) -> BoxStream<'static, Result<watcher::Event<K>, ApiError>>
-where
-    K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + 'static,
-{
-    let events = watcher(api, config.timeout(WATCH_SECONDS).page_size(200)).boxed();
-    futures::stream::unfold((events, Backoff::default(), false), |(mut events, mut backoff, failed)| async move {
-        if failed {
-            backoff.wait().await;
-        }
-        let event = events.next().await?.map_err(|error| match error {
-            watcher::Error::InitialListFailed(error)
-            | watcher::Error::WatchStartFailed(error)
-            | watcher::Error::WatchFailed(error) => error.into(),
-            watcher::Error::WatchError(status) => kube::Error::Api(status).into(),
-            other => ApiError { code: None, message: other.to_string() },
-        });
-        match &event {
-            // `Init` comes before each try at listing, so it is no sign of success.
-            Ok(watcher::Event::Init) | Err(ApiError { code: Some(410), .. }) => {}
-            Ok(_) => backoff.reset(),
-            Err(ApiError { code: Some(404), .. }) => {
-                crate::warn_calmly!("the CRDs are not installed: run `hookyard crds | kubectl apply -f -`")
-            }
-            Err(error) => crate::warn_calmly!(%error, "cannot watch {}", K::plural(&())),
-        }
-        let failed = event.is_err();
-        Some((event, (events, backoff, failed)))
-    })
-    .boxed()
 }
