@@ -68,12 +68,6 @@ impl Entry {
         self.state.read().prepared.clone()?.ok().filter(|prepared| !prepared.trigger.policy.suspended)
     }
 
-    /// Whether its status has yet to say anything of this generation.
-    pub fn is_new(&self) -> bool {
-        let state = self.state.read();
-        state.object.status.as_ref().is_none_or(|status| status.observed_generation != state.trigger.generation)
-    }
-
     /// What its status last said.
     pub fn is_ready(&self) -> bool {
         let state = self.state.read();

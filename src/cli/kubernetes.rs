@@ -49,6 +49,10 @@ impl Options {
 
     /// A client whose default namespace is the chosen one.
     pub async fn client(&self) -> anyhow::Result<Client> {
-        Client::try_from(self.config().await?).context("cannot make a client for the cluster")
+        client(self.config().await?)
     }
+}
+
+pub fn client(config: Config) -> anyhow::Result<Client> {
+    Client::try_from(config).context("cannot make a client for the cluster")
 }

@@ -203,7 +203,9 @@ async fn start(
 ) -> anyhow::Result<(Arc<Context>, Claims)> {
     let roots = crate::tls::trusted_roots(args.extra_ca_file.as_deref())
         .map_err(|cause| anyhow!("--extra-ca-file: {cause}"))?;
-    let client = kubernetes.client().await?;
+    let config = kubernetes.config().await?;
+    let client = kubernetes::client(config.clone())?;
+    let watch_client = kubernetes::client(kube::Config { default_retry: false, ..config })?;
     let namespace = client.default_namespace().to_owned();
     let options = store::Options {
         max_namespace_bytes: args.max_namespace_bytes,
@@ -233,6 +235,7 @@ async fn start(
     let host = std::env::var("HOSTNAME").unwrap_or_else(|_| "hookyard".to_owned());
     let context = Context {
         client,
+        watch_client,
         store,
         scopes,
         namespace,

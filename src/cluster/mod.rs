@@ -43,13 +43,6 @@ pub struct ApiError {
     pub message: String,
 }
 
-impl ApiError {
-    /// Whether the API server refused in a way that trying again soon may not mend.
-    pub fn is_lasting(&self) -> bool {
-        self.code.is_some_and(|code| ![410, 429, 504].contains(&code))
-    }
-}
-
 impl From<kube::Error> for ApiError {
     fn from(error: kube::Error) -> Self {
         match error {

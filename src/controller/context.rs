@@ -17,6 +17,8 @@ use crate::trigger::credentials::UsableSecret;
 
 pub struct Context {
     pub client: Client,
+    /// For triggers' watches. It retries nothing by itself, so that they learn why a kind cannot be read.
+    pub watch_client: Client,
     pub store: Store,
     pub registry: Arc<Registry>,
     pub secrets: SecretCache,

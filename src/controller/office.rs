@@ -73,7 +73,8 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
     let term = persist("begin a term as leader", || context.store.begin_term()).await;
     context.metrics.leader.set(1);
     let sink = Sink { store: context.store.clone(), term, metrics: context.metrics.clone() };
-    let hub = Arc::new(Hub::new(context.client.clone(), sink, context.scopes.clone(), context.digest_key.clone()));
+    let hub =
+        Arc::new(Hub::new(context.watch_client.clone(), sink, context.scopes.clone(), context.digest_key.clone()));
     let leader = Arc::new(Leader { context, term, hub, trusted_until });
     let (publish, survey) = watch::channel(Arc::default());
     let _duties = [

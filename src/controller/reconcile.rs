@@ -94,7 +94,11 @@ impl Reconciler {
         if saved != (state.trigger.generation, state.trigger.policy.dead_letters) {
             leader.store.overrule(leader.term, queue.id, &state.trigger).await?;
         }
-        let held = if health == Health::Starting { queue.state.held } else { health != Health::Collecting };
+        let held = match health {
+            Health::Starting | Health::Interrupted(_) => queue.state.held,
+            Health::Collecting => false,
+            Health::Failing(_) => true,
+        };
         if (queue.state.published, queue.state.held) != (state.trigger.generation, held) {
             let generation = state.trigger.generation;
             leader.store.publish(Publication { term: leader.term, queue: queue.id, generation, held }).await?;
@@ -222,7 +226,7 @@ fn readiness(state: &State, key: Option<Result<(), Problem>>, sources: &Health) 
         (Some(problem), ..) => Readiness::NotReady(problem.clone()),
         (_, Some(Err(problem)), ..) => Readiness::NotReady(problem),
         (_, _, Some(Err(problem)), _) if problem.reason != Reason::KeyAwaited => Readiness::NotReady(problem.clone()),
-        (.., Health::Failing(problem)) => Readiness::NotReady(problem.clone()),
+        (.., Health::Failing(problem) | Health::Interrupted(problem)) => Readiness::NotReady(problem.clone()),
         (_, None, Some(Ok(_)), Health::Collecting) => Readiness::Ready,
         _ => Readiness::Undecided,
     }

@@ -12,6 +12,8 @@ pub enum Health {
     /// It does not know yet where it starts from, so an event could still be missed.
     Starting,
     Collecting,
+    /// It cannot collect for now, and has kept its place.
+    Interrupted(Problem),
     Failing(Problem),
 }
 
@@ -20,6 +22,7 @@ impl Health {
     pub fn of_all(all: impl IntoIterator<Item = Self>) -> Self {
         all.into_iter().fold(Self::Collecting, |worst, next| match (worst, next) {
             (failing @ Self::Failing(_), _) | (_, failing @ Self::Failing(_)) => failing,
+            (waiting @ Self::Interrupted(_), _) | (_, waiting @ Self::Interrupted(_)) => waiting,
             (Self::Collecting, next) => next,
             (worst, _) => worst,
         })

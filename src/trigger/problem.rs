@@ -10,6 +10,8 @@ pub enum Reason {
     DestinationBlocked,
     ResourceUnknown,
     Forbidden,
+    /// The API server cannot serve a kind, or cannot say who may read it. The trigger goes on sending what it has.
+    WatchFailing,
     /// The generated signing key has not come yet. No status shows this: the leader makes the key, or says why it cannot.
     KeyAwaited,
 }

@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::access;
-use super::halt::{Halt, cannot_serve};
+use super::halt::Halt;
 use super::hub::{self, Hub};
 use super::kind::Kind;
+use super::outage::Outage;
 use super::subscriber::{self, Subscriber};
 use crate::cluster::Scope;
 use crate::source::{Health, Report};
@@ -19,13 +21,20 @@ const RECHECK_RIGHTS_EVERY: Duration = Duration::from_secs(20);
 
 pub async fn run(hub: Arc<Hub>, watch: Watch, service_account: Option<String>, report: Report) {
     let source = Source { hub, watch, service_account, report };
+    let mut outage = Outage::default();
     loop {
+        let began = Instant::now();
         match source.collect().await {
-            Halt::Problem(reason, cause) => source.report.set(source.failing(reason, &cause)),
-            Halt::Undecided(error) if error.is_lasting() && source.report.entry.is_new() => {
-                source.report.set(source.failing(Reason::ResourceUnknown, &cannot_serve(&error)));
+            Halt::Problem(reason, cause) => {
+                outage = Outage::default();
+                source.report.set(Health::Failing(source.problem(reason, &cause)));
             }
-            Halt::Undecided(error) => crate::warn_calmly!(%error, kind = source.watch.kind, "cannot start a watch"),
+            Halt::Undecided(error) => {
+                crate::warn_calmly!(%error, kind = source.watch.kind, "cannot start a watch");
+                if let Some(cause) = outage.note(&source.hub.client, began, &error).await {
+                    source.report.set(Health::Interrupted(source.problem(Reason::WatchFailing, &cause)));
+                }
+            }
         }
         tokio::time::sleep(RETRY_DELAY).await;
     }
@@ -39,10 +48,10 @@ struct Source {
 }
 
 impl Source {
-    fn failing(&self, reason: Reason, cause: &str) -> Health {
+    fn problem(&self, reason: Reason, cause: &str) -> Problem {
         let trigger = self.report.entry.trigger();
         let current = trigger.watches.iter().find(|watch| watch.source == self.watch.source).unwrap_or(&self.watch);
-        Health::Failing(Problem::new(reason, &current.field, cause))
+        Problem::new(reason, &current.field, cause)
     }
 
     /// Collects events until something stops it.
@@ -97,8 +106,7 @@ impl Source {
             self.hub.subscribe(kind, scope, subscriber)
         };
         let subscriptions: Vec<_> = scopes.iter().map(subscribe).collect();
-        let mut recheck =
-            tokio::time::interval_at(tokio::time::Instant::now() + RECHECK_RIGHTS_EVERY, RECHECK_RIGHTS_EVERY);
+        let mut recheck = tokio::time::interval_at(Instant::now() + RECHECK_RIGHTS_EVERY, RECHECK_RIGHTS_EVERY);
         recheck.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
             tokio::select! {
@@ -107,15 +115,22 @@ impl Source {
                     Health::Failing(Problem { reason: reason @ Reason::ResourceUnknown, message }) => {
                         return Halt::Problem(reason, message);
                     }
-                    Health::Failing(Problem { reason, message }) => self.report.set(self.failing(reason, &message)),
+                    Health::Failing(Problem { reason, message }) => {
+                        self.report.set(Health::Failing(self.problem(reason, &message)));
+                    }
+                    Health::Interrupted(Problem { reason, message }) => {
+                        self.report.set(Health::Interrupted(self.problem(reason, &message)));
+                    }
                     Health::Collecting => self.report.set(Health::Collecting),
                     Health::Starting => {}
                 },
-                _ = recheck.tick() => {
-                    if let Err(denied @ Halt::Problem(..)) = self.check_rights(kind, scopes).await {
-                        return denied;
+                _ = recheck.tick() => match self.check_rights(kind, scopes).await {
+                    Ok(()) => {}
+                    Err(Halt::Undecided(error)) => {
+                        crate::warn_calmly!(%error, "cannot check a watch's rights, so it goes on with those that it had");
                     }
-                }
+                    Err(denied) => return denied,
+                },
             }
         }
     }

@@ -6,10 +6,6 @@ use crate::trigger::Reason;
 /// Why an entry does not run.
 pub enum Halt {
     Problem(Reason, String),
-    /// The API server did not say. A trigger that has a status keeps it.
+    /// The API server did not say, so the entry keeps its place.
     Undecided(ApiError),
-}
-
-pub fn cannot_serve(error: &ApiError) -> String {
-    format!("the API server cannot serve it: {error}")
 }

@@ -13,13 +13,15 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
 use super::feed::Feed;
-use super::halt::cannot_serve;
 use super::kind::{Kind, operator_lacks_role};
+use super::link::{Link, News};
 use super::object::observe;
+use super::outage::Outage;
 use super::page_size::PageSize;
-use super::stream::{self, Changes, Chunk, Line, Page};
+use super::stream::{self, Chunk, Line, Page};
 use super::subscriber::Subscriber;
-use crate::cluster::{ApiError, SILENCE_LIMIT, Scope};
+use crate::cluster::watch::needs_list;
+use crate::cluster::{ApiError, Scope};
 use crate::source::Health;
 use crate::store::{Sighting, StoreError};
 use crate::tasks::Backoff;
@@ -36,18 +38,16 @@ pub struct Members {
 }
 
 pub struct SharedWatch {
-    client: Client,
     digest_key: Hmac<Sha256>,
     kind: Kind,
     scope: Scope,
-    path: String,
     members: Arc<Members>,
     feed: Feed,
     page_size: PageSize,
     /// The resource version up to which the feed has the changes, or `None` while it needs a list.
     position: Option<String>,
-    /// The open watch, and when it was last heard from.
-    connection: Option<(Changes, Instant)>,
+    link: Link,
+    outage: Outage,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -68,8 +68,7 @@ impl SharedWatch {
         feed: Feed,
     ) -> Self {
         Self {
-            path: kind.path(&scope),
-            client,
+            link: Link::new(client, kind.path(&scope), feed.turns.clone()),
             digest_key,
             kind,
             scope,
@@ -77,7 +76,7 @@ impl SharedWatch {
             feed,
             page_size: PageSize::default(),
             position: None,
-            connection: None,
+            outage: Outage::default(),
         }
     }
 
@@ -87,15 +86,13 @@ impl SharedWatch {
         let mut members_changed = true;
         loop {
             // A round may wait for a turn, which it must not do while it holds one.
-            let is_free = !self.connection.as_ref().is_some_and(|(changes, _)| changes.holds_turn());
+            let is_free = !self.link.holds_turn();
             let needs_round = members_changed
                 || self.position.is_none()
                 || self.feed.in_step() != self.members.subscribers.lock().len();
             if is_free && needs_round && next_round <= Instant::now() {
                 let (began, unfinished) = (Instant::now(), Box::pin(self.round()).await);
-                if let Some((_, heard)) = &mut self.connection {
-                    *heard += began.elapsed();
-                }
+                self.link.excuse(began);
                 next_round = Instant::now() + if unfinished { Duration::from_millis(1) } else { ROUND_EVERY };
                 members_changed = false;
                 continue;
@@ -104,38 +101,34 @@ impl SharedWatch {
                 let _ = Box::pin(self.feed.compact()).await;
                 next_compaction = Instant::now() + COMPACT_EVERY;
             }
-            if self.connection.is_none() && !Box::pin(self.connect()).await {
+            if !self.link.is_open() && !Box::pin(self.connect()).await {
                 backoff.wait().await;
                 continue;
             }
-            let heard = self.connection.as_ref().map(|(_, heard)| *heard);
-            let chunk = tokio::select! {
+            let (listening, is_recovering) = (Instant::now(), self.link.owes_list() || self.outage.is_on());
+            let news = tokio::select! {
                 biased;
                 () = self.members.changed.notified() => {
                     (members_changed, next_round) = (true, Instant::now());
                     continue;
                 }
-                chunk = async { Some(self.connection.as_mut()?.0.next().await) }, if heard.is_some() => chunk,
-                () = sleep_until(heard.unwrap_or(next_round) + SILENCE_LIMIT), if heard.is_some() => None,
+                news = self.link.next(is_recovering && is_free) => news,
                 () = sleep_until(next_round), if needs_round && is_free => continue,
             };
-            let goes_on = match chunk {
-                Some(Ok(Some(chunk))) => Box::pin(self.take(chunk)).await,
-                Some(Ok(None)) => false,
-                Some(Err(_)) | None => {
-                    self.feed.sink.metrics.watch_restarts.inc();
-                    false
-                }
-            };
-            if goes_on || heard.is_some_and(|heard| heard.elapsed() > ROUND_EVERY) {
+            let came = Instant::now();
+            match news {
+                News::Changes(chunk) => Box::pin(self.take(chunk)).await,
+                News::Settled if self.link.owes_list() => self.start_over(),
+                News::Settled => self.end_outage(),
+                News::Ended => {}
+                News::Broke => self.feed.sink.metrics.watch_restarts.inc(),
+            }
+            self.link.excuse(came);
+            if self.link.is_open() || came - listening > ROUND_EVERY {
                 backoff.reset();
             }
-            match &mut self.connection {
-                Some((_, heard)) if goes_on => *heard = Instant::now(),
-                _ => {
-                    self.connection = None;
-                    backoff.wait().await;
-                }
+            if !self.link.is_open() {
+                backoff.wait().await;
             }
         }
     }
@@ -143,28 +136,57 @@ impl SharedWatch {
     /// Opens the watch, if there is a position to open it at. Returns whether all went well.
     async fn connect(&mut self) -> bool {
         let Some(position) = &self.position else { return true };
-        match Changes::watch(&self.client, &self.path, position, &self.feed.turns).await {
-            Ok(changes) => self.connection = Some((changes, Instant::now())),
-            // A list then says what is wrong. 504 is a version from the future, after etcd was restored.
-            Err(ApiError { code: Some(403 | 404 | 410 | 504), .. }) => self.start_over(),
-            Err(_) => {}
+        let began = Instant::now();
+        match self.link.open(position).await {
+            Ok(true) => {}
+            Ok(false) => self.start_over(),
+            Err(error) => {
+                if needs_list(&error) {
+                    self.start_over();
+                }
+                self.note_failure(began, &error).await;
+            }
         }
-        self.connection.is_some()
+        self.link.is_open()
     }
 
     fn start_over(&mut self) {
         if self.position.take().is_some() {
             self.feed.sink.metrics.relists.inc();
         }
-        self.connection = None;
+        self.link.reset();
         self.feed.forget_members();
+    }
+
+    async fn note_failure(&mut self, began: Instant, error: &ApiError) {
+        if let Some(message) = self.outage.note(&self.link.client, began, error).await {
+            crate::warn_calmly!(%error, "cannot watch {}", self.kind.describe(&self.scope));
+            for subscriber in self.members.subscribers.lock().iter() {
+                subscriber.set_interruption(Some(Problem { reason: Reason::WatchFailing, message: message.clone() }));
+            }
+        }
+    }
+
+    fn end_outage(&mut self) {
+        self.outage = Outage::default();
+        for subscriber in self.members.subscribers.lock().iter() {
+            subscriber.set_interruption(None);
+        }
     }
 
     /// Sees to whatever is not a change on the watch. Returns whether there is more to do at once.
     async fn round(&mut self) -> bool {
+        let began = Instant::now();
         match self.try_round().await {
             Ok(unfinished) => return unfinished,
-            Err(Trouble::Api(error)) => self.report(&error),
+            Err(Trouble::Api(ApiError { code: Some(403), .. })) => {
+                self.fail(Reason::Forbidden, &operator_lacks_role(&self.kind, &self.scope));
+            }
+            Err(Trouble::Api(ApiError { code: Some(404), .. })) => {
+                let Kind { kind, api_version, .. } = &self.kind;
+                self.fail(Reason::ResourceUnknown, &format!("the cluster no longer serves {kind} in {api_version}"));
+            }
+            Err(Trouble::Api(error)) => self.note_failure(began, &error).await,
             Err(Trouble::Store(error)) => {
                 if !matches!(error, StoreError::NoSpace | StoreError::NoQueue | StoreError::Deposed) {
                     crate::warn_calmly!(%error, "the watch of {} waits for the store", self.kind.describe(&self.scope));
@@ -181,14 +203,15 @@ impl SharedWatch {
         }
         let subscribers = self.members.subscribers.lock().clone();
         if self.feed.admit(subscribers).await? {
-            (self.position, self.connection) = (None, None);
+            self.position = None;
+            self.link.reset();
         }
         let needs_list = self.position.is_none();
         if needs_list {
             self.position = Some(self.list().await?);
         }
         if self.feed.has_unstarted() {
-            let version = if needs_list { 0 } else { self.version_now().await? };
+            let version = if needs_list { 0 } else { self.link.version_now().await?.parse().unwrap_or(0) };
             self.feed.start(version).await?;
         }
         Ok(self.feed.catch_up().await?)
@@ -201,7 +224,7 @@ impl SharedWatch {
         let mut next_page = None;
         loop {
             let limit = self.page_size.objects();
-            let mut page = Page::list(&self.client, &self.path, limit, next_page, &self.feed.turns).await?;
+            let mut page = Page::list(&self.link.client, &self.link.path, limit, next_page, &self.feed.turns).await?;
             let (mut objects, mut bytes) = (0, 0);
             while let Some(Chunk { pieces, turn }) =
                 page.next_items().await.inspect_err(|_| self.page_size.note_break())?
@@ -224,29 +247,10 @@ impl SharedWatch {
         }
     }
 
-    async fn version_now(&mut self) -> Result<u128, ApiError> {
-        let page = Page::list(&self.client, &self.path, 1, None, &self.feed.turns).await?;
-        Ok(page.finish().await?.resource_version.parse().unwrap_or(0))
-    }
-
-    fn report(&self, error: &ApiError) {
-        let (reason, message) = match error.code {
-            Some(403) => (Reason::Forbidden, operator_lacks_role(&self.kind, &self.scope)),
-            Some(404) => (
-                Reason::ResourceUnknown,
-                format!("the cluster no longer serves {} in {}", self.kind.kind, self.kind.api_version),
-            ),
-            _ => {
-                crate::warn_calmly!(%error, "cannot list {}", self.kind.describe(&self.scope));
-                (Reason::ResourceUnknown, cannot_serve(error))
-            }
-        };
-        let is_affected =
-            |subscriber: &&Arc<Subscriber>| self.position.is_none() || subscriber.health() != Health::Collecting;
-        for subscriber in self.members.subscribers.lock().iter().filter(is_affected) {
-            // Other errors may pass, so they stop no trigger that was running.
-            if matches!(error.code, Some(403 | 404)) || (error.is_lasting() && subscriber.entry.is_new()) {
-                subscriber.set_health(Health::Failing(Problem { reason, message: message.clone() }));
+    fn fail(&self, reason: Reason, message: &str) {
+        for subscriber in self.members.subscribers.lock().iter() {
+            if self.position.is_none() || subscriber.health() != Health::Collecting {
+                subscriber.set_health(Health::Failing(Problem { reason, message: message.to_owned() }));
             }
         }
     }
@@ -258,10 +262,9 @@ impl SharedWatch {
         observe(object, &self.kind, &self.digest_key, deleted).inspect_err(unreadable).ok().flatten()
     }
 
-    /// Returns whether the connection is still good.
-    async fn take(&mut self, Chunk { pieces, turn }: Chunk) -> bool {
+    async fn take(&mut self, Chunk { pieces, turn }: Chunk) {
         let mut sightings = Vec::new();
-        let mut is_refused = false;
+        let mut refusal = None;
         for line in pieces {
             match stream::parse(&line) {
                 Some(Line::Bookmark { version }) => self.position = Some(version),
@@ -269,16 +272,18 @@ impl SharedWatch {
                     sightings.extend(self.observe(object.get().as_bytes(), deleted));
                     self.position = Some(version);
                 }
-                Some(Line::Refused) | None => {
-                    is_refused = true;
-                    break;
-                }
+                Some(Line::Refused(error)) => refusal = Some(error),
+                None => refusal = Some(ApiError { code: None, message: "the watch cannot be read".to_owned() }),
+            }
+            if refusal.is_some() {
+                break;
             }
         }
-        let goes_on = self.feed.take(sightings, turn).await.is_ok() && !is_refused;
-        if !goes_on {
+        if self.feed.take(sightings, turn).await.is_err() || refusal.is_some() {
             self.start_over();
         }
-        goes_on
+        if let Some(error) = refusal.filter(|error| error.code != Some(410)) {
+            self.note_failure(Instant::now(), &error).await;
+        }
     }
 }

@@ -163,7 +163,7 @@ pub enum Line<'a> {
         version: String,
     },
     /// Mostly 410: the changes since our version are no longer known.
-    Refused,
+    Refused(ApiError),
 }
 
 /// `None` for a line that makes no sense.
@@ -178,7 +178,7 @@ pub fn parse(line: &[u8]) -> Option<Line<'_>> {
     let Envelope { type_, object } = serde_json::from_slice(line).ok()?;
     let version = || serde_json::from_str::<Head>(object.get()).ok().map(|head| head.metadata.resource_version);
     Some(match type_ {
-        "ERROR" => Line::Refused,
+        "ERROR" => Line::Refused(kube::Error::Api(serde_json::from_str(object.get()).ok()?).into()),
         "BOOKMARK" => Line::Bookmark { version: version()? },
         _ => Line::Changed { object, deleted: type_ == "DELETED", version: version()? },
     })

@@ -13,7 +13,7 @@ use crate::registry::Entry;
 use crate::source::Health;
 use crate::source::matching::Matcher;
 use crate::store::{Batch, Enrolment, EventKey, ObjectState};
-use crate::trigger::Watch;
+use crate::trigger::{Problem, Watch};
 
 pub fn source_name(watch: &Watch, scope: &Scope) -> String {
     format!("{}/{}", watch.source, scope.namespace().unwrap_or("*"))
@@ -26,6 +26,8 @@ pub struct Subscriber {
     watch: Watch,
     service_account: Option<String>,
     health: Mutex<Health>,
+    /// It hides any health but a failure.
+    interruption: Mutex<Option<Problem>>,
     changed: Arc<Notify>,
 }
 
@@ -43,11 +45,18 @@ impl Subscriber {
             include_existing: watch.include_existing,
         };
         let (closed, health) = (AtomicBool::new(false), Mutex::new(Health::Starting));
-        Self { entry, enrolment, closed, watch, service_account, health, changed }
+        Self { entry, enrolment, closed, watch, service_account, health, interruption: Mutex::default(), changed }
     }
 
     pub fn health(&self) -> Health {
-        self.health.lock().clone()
+        let interrupted = self.interruption.lock().clone().map(Health::Interrupted);
+        Health::of_all(interrupted.into_iter().chain([self.health.lock().clone()]))
+    }
+
+    pub fn set_interruption(&self, problem: Option<Problem>) {
+        if std::mem::replace(&mut *self.interruption.lock(), problem.clone()) != problem {
+            self.changed.notify_one();
+        }
     }
 
     pub fn set_health(&self, health: Health) {
