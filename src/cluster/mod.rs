@@ -92,10 +92,12 @@ pub async fn trigger_uid(client: &Client, namespace: &str, name: &str) -> Result
     Ok(trigger.and_then(|trigger| trigger.metadata.uid))
 }
 
+/// An authorizer that could not be asked is an error, and not a no.
 pub async fn is_allowed(client: &Client, spec: SubjectAccessReviewSpec) -> Result<bool, ApiError> {
     let review = SubjectAccessReview { spec, ..SubjectAccessReview::default() };
-    Ok(call(Api::all(client.clone()).create(&Default::default(), &review))
-        .await?
-        .status
-        .is_some_and(|status| status.allowed))
+    let status = call(Api::all(client.clone()).create(&Default::default(), &review)).await?.status.unwrap_or_default();
+    match status.evaluation_error.filter(|cause| !status.allowed && !cause.is_empty()) {
+        Some(cause) => Err(ApiError { code: Some(500), message: format!("an authorizer cannot be asked: {cause}") }),
+        None => Ok(status.allowed),
+    }
 }

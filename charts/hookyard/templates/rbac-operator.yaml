@@ -30,6 +30,10 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, list, watch, create, update]
+  # See whether a trigger's ServiceAccount still exists.
+  - apiGroups: [""]
+    resources: [serviceaccounts]
+    verbs: [get]
   # Tell `kubectl describe` what happened.
   - apiGroups: [events.k8s.io]
     resources: [events]

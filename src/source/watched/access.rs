@@ -1,11 +1,13 @@
 //! What a trigger may watch.
 
 use k8s_openapi::api::authorization::v1::{ResourceAttributes, SubjectAccessReviewSpec};
+use k8s_openapi::api::core::v1::ServiceAccount;
+use kube::Api;
 
 use super::halt::Halt;
 use super::hub::Hub;
 use super::kind::Kind;
-use crate::cluster::{self, Scope};
+use crate::cluster::{self, ApiError, Scope};
 use crate::trigger::Reason;
 
 /// A trigger may watch its own namespace, except for Secrets. For anything else its ServiceAccount must have the right.
@@ -52,5 +54,16 @@ pub(super) async fn check(
             ));
         }
     }
-    Ok(())
+    // Bindings outlive their ServiceAccount, and a review goes by them alone.
+    let accounts = Api::<ServiceAccount>::namespaced(hub.client.clone(), namespace);
+    match cluster::call(accounts.get_metadata_opt(account)).await {
+        Ok(Some(found)) if found.metadata.deletion_timestamp.is_none() => Ok(()),
+        Ok(_) => forbidden(format!("ServiceAccount {account} does not exist")),
+        // Roles that were written by hand may lack the right.
+        Err(error @ ApiError { code: Some(403), .. }) => {
+            crate::warn_calmly!(%error, "cannot see whether a trigger's ServiceAccount still exists");
+            Ok(())
+        }
+        Err(error) => Err(Halt::Undecided(error)),
+    }
 }
