@@ -33,7 +33,7 @@ store:
     key: uri
     # A Secret whose ca.crt is mounted, for sslmode=verify-full&sslrootcert=/etc/hookyard/postgres/ca.crt in the URL.
     caSecret: ""
-  # Take over a store from another cluster. Set it for one start.
+  # Take over a store from another cluster, or the rows of restored namespaces. Set it for one start.
   adopt: false
 
 # Serve only these namespaces, and get no rights in any other. They must exist. Default: all.

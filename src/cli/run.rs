@@ -42,7 +42,7 @@ pub struct Args {
         value_name = "PATH|URL"
     )]
     store: String,
-    /// Take over a store that belongs to another cluster, and match its rows to triggers by name
+    /// Take over the rows of another cluster, or of namespaces that were restored, and match them to triggers by name
     #[arg(long, env = "HOOKYARD_ADOPT_STORE", value_parser = BoolishValueParser::new())]
     adopt_store: bool,
     /// Serve only these namespaces [default: all]
@@ -217,6 +217,9 @@ async fn start(
     let cluster = persist("read the namespace kube-system", || cluster::namespace_uid(&client, "kube-system")).await;
     let cluster = cluster.context("the cluster has no namespace kube-system")?;
     when_reachable("check the store's cluster", || store.bind_cluster(cluster.clone(), args.adopt_store)).await?;
+    if args.adopt_store {
+        persist("adopt replaced namespaces", || controller::adopt_stranded(&client, &store, &scopes)).await;
+    }
 
     let keys =
         persist("read or make the operator's keys", || keys::load_or_make(&client, &namespace, &args.instance)).await;

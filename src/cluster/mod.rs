@@ -77,12 +77,24 @@ pub fn call_within<T>(
     }
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub enum Presence {
+    Live { uid: String },
+    Terminating { uid: String },
+    Absent,
+}
+
+pub async fn namespace(client: &Client, name: &str) -> Result<Presence, ApiError> {
+    let Some(found) = call(Api::<Namespace>::all(client.clone()).get_opt(name)).await? else {
+        return Ok(Presence::Absent);
+    };
+    let uid = found.metadata.uid.unwrap_or_default();
+    Ok(if found.metadata.deletion_timestamp.is_some() { Presence::Terminating { uid } } else { Presence::Live { uid } })
+}
+
 /// A live namespace's UID. One that is being deleted counts as gone.
 pub async fn namespace_uid(client: &Client, name: &str) -> Result<Option<String>, ApiError> {
-    let namespace = call(Api::<Namespace>::all(client.clone()).get_opt(name)).await?;
-    Ok(namespace
-        .filter(|namespace| namespace.metadata.deletion_timestamp.is_none())
-        .and_then(|namespace| namespace.metadata.uid))
+    Ok(if let Presence::Live { uid } = namespace(client, name).await? { Some(uid) } else { None })
 }
 
 /// The UID of the trigger that has this name now.

@@ -3,9 +3,11 @@
 //! Every replica loads triggers and Secrets, and prepares each trigger for sending. The leader also does whatever
 //! writes to the cluster or must happen once: status, requests, sources, FailedDeliveries and clearing up.
 
+mod clear_up;
 mod context;
 mod dead_letters;
 mod events;
+mod fate;
 mod janitor;
 pub mod keys;
 mod leader;
@@ -19,6 +21,7 @@ mod secrets;
 mod signing_secret;
 mod status;
 
+pub use clear_up::adopt_stranded;
 pub use context::Context;
 pub use loader::load;
 pub use office::lead;

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::leader::Leader;
 use super::lease::{Election, TRUSTED_FOR};
-use super::{Context, dead_letters, janitor, reconcile};
+use super::{Context, clear_up, dead_letters, janitor, reconcile};
 use crate::registry::{Entry, Registry};
 use crate::source::Sink;
 use crate::source::watched::Hub;
@@ -80,7 +80,7 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
     let _duties = [
         spawn_vital("triggers", reconcile_all(leader.clone())),
         spawn_vital("dead letters", dead_letters::run(leader.clone(), survey.clone())),
-        spawn_vital("deleted triggers", janitor::clear_up_deletions(leader.clone(), survey.clone())),
+        spawn_vital("deleted triggers", clear_up::run(leader.clone(), survey.clone())),
         spawn_vital("expiry", janitor::expire(leader.clone(), survey)),
         spawn_vital("space", janitor::return_space(leader.clone())),
     ];

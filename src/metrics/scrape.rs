@@ -70,6 +70,15 @@ fn add_totals(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, 
         gauges.set_aside,
     );
 
+    let held =
+        gauges.queues.iter().filter(|queue| queue.state.stranded_at.is_some() || queue.state.adopted_at.is_some());
+    single(
+        registry,
+        "hookyard_held_events",
+        "Waiting events and dead letters whose namespace is gone or replaced, or that wait for a trigger after an adoption.",
+        held.map(|queue| queue.state.pending + queue.state.letters.pending).sum(),
+    );
+
     let help = "What a namespace has in the store: kept until it is delivered or resolved, or spare, which gives way.";
     let bytes =
         register(registry, IntGaugeVec::new(Opts::new("hookyard_namespace_bytes", help), &["namespace", "part"]));

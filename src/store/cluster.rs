@@ -1,7 +1,7 @@
 //! Which cluster the store belongs to, and erasing what that cluster no longer has.
 
 use super::db::{FromRow, params};
-use super::letters::{objects, past_requests, table};
+use super::letters::{adoption, past_requests, table};
 use super::log::trim;
 use super::model::{Delivery, QueueId, Term};
 use super::queue::parcels;
@@ -34,6 +34,39 @@ impl Store {
         .await
     }
 
+    /// Makes one queue wait for a trigger of its name, in the namespace with this UID, or with "" in whichever comes.
+    pub async fn adopt_queue(&self, id: QueueId, namespace_uid: String) -> Result<()> {
+        self.write(None, move |transaction| {
+            let now = transaction.now;
+            let queue = transaction.queue(id)?;
+            queue.namespace_uid.clone_from(&namespace_uid);
+            queue.state.adopted_at = Some(now);
+            queue.state.stranded_at = None;
+            adoption::hide_of_queue(transaction, id)?;
+            adoption::merge_imported(transaction, id, &namespace_uid)?;
+            transaction.db.execute("UPDATE queues SET namespace_uid = $2 WHERE id = $1", params![id, namespace_uid])?;
+            followers::forget_of_queue(transaction.db, id)
+        })
+        .await
+    }
+
+    /// Puts a queue's rows out of reach, or back. Returns whether that is a change.
+    pub async fn set_stranded(&self, term: Term, id: QueueId, stranded: bool) -> Result<bool> {
+        self.write(Some(term), move |transaction| {
+            let now = transaction.now;
+            let state = &mut transaction.queue(id)?.state;
+            if state.stranded_at.is_some() == stranded {
+                return Ok(false);
+            }
+            state.stranded_at = stranded.then_some(now);
+            if stranded {
+                adoption::hide_of_queue(transaction, id)?;
+            }
+            Ok(true)
+        })
+        .await
+    }
+
     /// Erases some of a queue's rows, and at last the queue. With `only_if_empty`, a queue that has deliveries or dead
     /// letters is left alone. Returns whether there is more to do.
     pub async fn erase(&self, term: Term, id: QueueId, only_if_empty: bool) -> Result<bool> {
@@ -58,9 +91,10 @@ impl Store {
 fn orphan_all(transaction: &mut Transaction) -> Result<()> {
     let all = transaction.db.select("SELECT id FROM queues", params![])?;
     transaction.lock(all)?;
-    objects::hide_all(transaction)?;
+    adoption::hide_all(transaction)?;
     for queue in transaction.queues.values_mut() {
         queue.state.adopted_at = Some(transaction.now);
+        queue.state.stranded_at = None;
     }
     transaction.db.execute("UPDATE queues SET namespace_uid = ''", params![])?;
     followers::forget_all(transaction.db)

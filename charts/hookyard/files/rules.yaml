@@ -60,6 +60,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} rows of Hookyard's store could not be read, and are in the table set_aside"
+      - alert: HookyardHoldsEvents
+        expr: max(hookyard_held_events) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} events have no namespace or trigger to go to, and will be erased unless they get one"
+          description: The operator's log names them. After a restore, start once with store.adopt.
       - alert: HookyardTaskFails
         expr: sum by (task) (rate(hookyard_task_failures_total[5m])) > 0
         for: 8m

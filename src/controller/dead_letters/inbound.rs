@@ -84,7 +84,11 @@ impl Inbound {
     /// An object reaches only a letter of its own namespace, whatever its spec says.
     async fn letter(&self, object: &Metadata, work: &mut Work) -> anyhow::Result<Option<Letter>> {
         let Some(namespace_uid) = self.namespace_uid(object, work).await? else { return Ok(None) };
-        Ok(self.leader.store.letter_named(&namespace_uid, &object.name_any()).await?)
+        Ok(self
+            .leader
+            .store
+            .letter_named(&object.namespace().unwrap_or_default(), &namespace_uid, &object.name_any())
+            .await?)
     }
 
     async fn applied(&self, object: &Metadata, work: &mut Work) -> anyhow::Result<()> {

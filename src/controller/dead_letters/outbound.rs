@@ -41,8 +41,8 @@ impl Outbound {
         let all = leader.store.queues().await?;
         self.resting.retain(|_, since| since.elapsed() < REST);
         let usable = |queue: &&Queue| {
-            let served =
-                leader.registry.loading(&queue.namespace) == Some(Loading::Done) && !queue.namespace_uid.is_empty();
+            let has_namespace = !queue.namespace_uid.is_empty() && queue.state.stranded_at.is_none();
+            let served = has_namespace && leader.registry.loading(&queue.namespace) == Some(Loading::Done);
             queue.state.letters.all > 0 && served && !self.resting.contains_key(&queue.namespace)
         };
         let queues: Vec<&Queue> = all.iter().map(|queue| &**queue).filter(usable).collect();

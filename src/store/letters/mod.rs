@@ -1,5 +1,6 @@
 //! Dead letters. The store holds every one, with its event, and a FailedDelivery shows one to kubectl.
 
+pub mod adoption;
 mod bury;
 mod letter;
 pub mod objects;

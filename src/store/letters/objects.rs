@@ -72,9 +72,11 @@ impl Store {
         Ok(expired)
     }
 
-    pub async fn letter_named(&self, namespace_uid: &str, name: &str) -> Result<Option<Letter>> {
-        let sql = "SELECT id, state FROM letters WHERE name = $2 AND (SELECT namespace_uid FROM queues WHERE id = letters.queue) = $1";
-        Ok(self.select_letters(sql, params![namespace_uid, name]).await?.pop())
+    /// An adopted queue that still waits for its namespace belongs to whichever has the name.
+    pub async fn letter_named(&self, namespace: &str, namespace_uid: &str, name: &str) -> Result<Option<Letter>> {
+        let sql = "SELECT id, state FROM letters WHERE name = $3 AND EXISTS (SELECT id FROM queues
+                   WHERE id = letters.queue AND (namespace_uid = $2 OR (namespace_uid = '' AND namespace = $1)))";
+        Ok(self.select_letters(sql, params![namespace, namespace_uid, name]).await?.pop())
     }
 
     /// `None` if it is lost. If it cannot be read, the letter is set aside.
@@ -200,16 +202,11 @@ fn delete(transaction: &mut Transaction, ids: Vec<i64>, is_to_go: impl Fn(&Lette
     letters.iter().zip(hidden).try_for_each(|(old, new)| table::save(transaction, old, new))
 }
 
-fn set_shown(transaction: &mut Transaction, ids: Vec<i64>, shown: bool) -> Result<()> {
+pub fn set_shown(transaction: &mut Transaction, ids: Vec<i64>, shown: bool) -> Result<()> {
     for letter in table::lock(transaction, ids)? {
         table::save(transaction, &letter, Letter { shown, object_uid: None, ..letter.clone() })?;
     }
     Ok(())
-}
-
-pub fn hide_all(transaction: &mut Transaction) -> Result<()> {
-    let shown: Vec<i64> = transaction.db.select("SELECT id FROM letters WHERE shown = 1", params![])?;
-    shown.chunks(500).try_for_each(|ids| set_shown(transaction, ids.to_vec(), false))
 }
 
 /// A queue that stands for a deleted trigger of which the store knows nothing.

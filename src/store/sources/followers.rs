@@ -64,6 +64,11 @@ pub fn forget_all(db: &mut dyn Driver) -> Result<()> {
     db.execute("DELETE FROM checkpoints WHERE source LIKE 'watch/%'", params![])
 }
 
+pub fn forget_of_queue(db: &mut dyn Driver, queue: QueueId) -> Result<()> {
+    db.execute("DELETE FROM followers WHERE queue = $1", params![queue])?;
+    db.execute("DELETE FROM checkpoints WHERE queue = $1 AND source LIKE 'watch/%'", params![queue])
+}
+
 fn enrol(db: &mut dyn Driver, name: &str, entries: &[Enrolment]) -> Result<(FeedId, Vec<Follower>)> {
     let mut ids = db.reserve_ids(entries.len() + 1)?;
     db.execute(
