@@ -788,7 +788,9 @@ spec:
                 nullable: true
                 properties:
                   inStore:
-                    description: Those that wait in the store for room to become a FailedDelivery.
+                    description: >-
+                      Those that wait in the store, for room to become a FailedDelivery or because
+                      the cluster refuses one.
                     format: int64
                     type: integer
                   pending:
@@ -976,6 +978,10 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, list, watch, create, update]
+  # See whether a trigger's ServiceAccount still exists.
+  - apiGroups: [""]
+    resources: [serviceaccounts]
+    verbs: [get]
   # Tell `kubectl describe` what happened.
   - apiGroups: [events.k8s.io]
     resources: [events]

@@ -79,7 +79,7 @@ pub struct DeliveryCounts {
 pub struct DeadLetterCounts {
     /// All of them, with a FailedDelivery or without.
     pub pending: i64,
-    /// Those that wait in the store for room to become a FailedDelivery.
+    /// Those that wait in the store, for room to become a FailedDelivery or because the cluster refuses one.
     pub in_store: i64,
 }
 

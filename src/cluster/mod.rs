@@ -12,7 +12,7 @@ use kube::{Api, Client, Resource};
 /// The API server ends each watch after this long, so a connection that stays silent for longer is known to be dead.
 pub const WATCH_SECONDS: u32 = 25;
 pub const SILENCE_LIMIT: Duration = Duration::from_secs(30);
-const CALL_LIMIT: Duration = Duration::from_secs(10);
+pub const CALL_LIMIT: Duration = Duration::from_secs(10);
 
 /// One namespace, or all.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

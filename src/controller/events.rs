@@ -1,5 +1,7 @@
 //! Kubernetes Events. One that cannot be written is only logged.
 
+use std::time::Duration;
+
 use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::api::events::v1::Event;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
@@ -7,8 +9,12 @@ use kube::Api;
 use kube::api::ObjectMeta;
 
 use super::leader::Leader;
+use super::printable::printable;
 use crate::api::{GROUP, REPORTER};
 use crate::text::clip;
+
+/// Whatever makes an Event waits for it, and an admission webhook may hang.
+const PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Severity {
@@ -30,7 +36,7 @@ pub async fn publish(leader: &Leader, regarding: ObjectReference, severity: Seve
         action: Some("Reconcile".to_owned()),
         event_time: Some(MicroTime(k8s_openapi::jiff::Timestamp::now())),
         // The API server refuses a longer note.
-        note: Some(clip(note, 1024).to_owned()),
+        note: Some(clip(&printable(note.to_owned()), 1024).to_owned()),
         reason: Some(reason.to_owned()),
         regarding: Some(regarding),
         reporting_controller: Some(REPORTER.to_owned()),
@@ -38,7 +44,7 @@ pub async fn publish(leader: &Leader, regarding: ObjectReference, severity: Seve
         type_: Some(format!("{severity:?}")),
         ..Event::default()
     });
-    if let Err(error) = leader.write(api.create(&Default::default(), &event)).await {
+    if let Err(error) = leader.write_within(PATIENCE, api.create(&Default::default(), &event)).await {
         crate::warn_calmly!(%error, "cannot write an Event");
     }
 }

@@ -5,7 +5,7 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -37,7 +37,15 @@ impl Leader {
         &self,
         request: impl Future<Output = kube::Result<T>>,
     ) -> impl Future<Output = Result<T, ApiError>> {
-        let call = cluster::call(request);
+        self.write_within(cluster::CALL_LIMIT, request)
+    }
+
+    pub fn write_within<T>(
+        &self,
+        limit: Duration,
+        request: impl Future<Output = kube::Result<T>>,
+    ) -> impl Future<Output = Result<T, ApiError>> {
+        let call = cluster::call_within(limit, request);
         async move {
             if self.trusted_until.lock().is_some_and(|until| until <= Instant::now()) {
                 return Err(ApiError { code: None, message: "this replica's Lease has run out".to_owned() });

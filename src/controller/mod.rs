@@ -15,6 +15,7 @@ mod lease;
 mod loader;
 mod office;
 mod prepare;
+mod printable;
 mod reconcile;
 mod requests;
 mod secrets;

@@ -494,7 +494,9 @@ spec:
                 nullable: true
                 properties:
                   inStore:
-                    description: Those that wait in the store for room to become a FailedDelivery.
+                    description: >-
+                      Those that wait in the store, for room to become a FailedDelivery or because
+                      the cluster refuses one.
                     format: int64
                     type: integer
                   pending:

@@ -10,12 +10,14 @@ use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 
 use super::object;
-use crate::api::{self, FailedDelivery};
+use crate::api::{self, FailedDelivery, Phase, RequestOutcome, RequestStatus};
 use crate::cluster::{self, Scope};
 use crate::controller::leader::Leader;
 use crate::controller::requests::echo;
 use crate::registry::{Loading, Registry};
 use crate::store::{Letter, LetterAction, LetterRequest, ReplayTarget, StoreError};
+
+const LETTERS_AT_ONCE: usize = 500;
 
 type Metadata = PartialObjectMeta<FailedDelivery>;
 
@@ -25,12 +27,21 @@ pub struct Inbound {
     listed: Mutex<HashMap<Scope, HashSet<String>>>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Seen {
+    InList,
+    /// It may be older than what the operator has written since.
+    OnWatch,
+}
+
 /// What one chunk of events comes to. All of it can safely be done twice.
 #[derive(Default)]
 struct Work {
     namespaces: HashMap<String, Option<String>>,
     requests: Vec<LetterRequest>,
     deleted: Vec<i64>,
+    /// Letters whose objects are gone, though no deletion was seen.
+    missing: Vec<i64>,
 }
 
 impl Inbound {
@@ -45,17 +56,23 @@ impl Inbound {
                 Event::Init => drop(self.listed.lock().remove(scope)),
                 Event::InitApply(object) => {
                     self.listed.lock().entry(scope.clone()).or_default().extend(object.uid());
-                    self.applied(object, &mut work).await?;
+                    self.applied(object, Seen::InList, &mut work).await?;
                 }
-                Event::InitDone => self.find_deleted(scope, &mut work).await?,
-                Event::Apply(object) => self.applied(object, &mut work).await?,
+                Event::InitDone => self.find_missing(scope, &mut work).await?,
+                Event::Apply(object) => self.applied(object, Seen::OnWatch, &mut work).await?,
                 Event::Delete(object) => {
                     let letter = self.letter(object, &mut work).await?;
-                    work.deleted.extend(
-                        letter
-                            .filter(|letter| letter.object_uid.is_some() && letter.object_uid == object.uid())
-                            .map(|letter| letter.id),
-                    );
+                    if let Some(letter) = letter.filter(|letter| letter.object_uid == object.uid()) {
+                        if letter.phase != Phase::Resolved {
+                            let (namespace, name) = (object.namespace(), &letter.name);
+                            tracing::info!(
+                                namespace,
+                                name,
+                                "a dead letter is erased, as its FailedDelivery was deleted"
+                            );
+                        }
+                        work.deleted.push(letter.id);
+                    }
                 }
             }
         }
@@ -65,6 +82,9 @@ impl Inbound {
         }
         if !work.deleted.is_empty() {
             store.delete_letters(term, work.deleted).await?;
+        }
+        for some in work.missing.chunks(LETTERS_AT_ONCE) {
+            store.set_shown(term, some.to_vec(), false).await?;
         }
         Ok(())
     }
@@ -91,9 +111,9 @@ impl Inbound {
             .await?)
     }
 
-    async fn applied(&self, object: &Metadata, work: &mut Work) -> anyhow::Result<()> {
+    async fn applied(&self, object: &Metadata, seen: Seen, work: &mut Work) -> anyhow::Result<()> {
         let mut letter = self.letter(object, work).await?;
-        if !letter.as_ref().is_some_and(|letter| letter.shown) {
+        if !letter.as_ref().is_some_and(|letter| is_expected(letter, object, seen)) {
             self.take_in(object, letter, work).await?;
             letter = self.letter(object, work).await?.filter(|letter| letter.shown);
         }
@@ -110,17 +130,25 @@ impl Inbound {
 
     /// An object that the store does not expect: it has outlived its store, was restored from a backup, or was made
     /// by hand. Or this is late news of one that we have since deleted, so the API server is asked.
-    async fn take_in(&self, object: &Metadata, hidden: Option<Letter>, work: &mut Work) -> anyhow::Result<()> {
+    async fn take_in(&self, object: &Metadata, known: Option<Letter>, work: &mut Work) -> anyhow::Result<()> {
         let (leader, namespace) = (&self.leader, object.namespace().unwrap_or_default());
         let Some(namespace_uid) = self.namespace_uid(object, work).await? else { return Ok(()) };
         let api = Api::<kube::core::DeserializeGuard<FailedDelivery>>::namespaced(leader.client.clone(), &namespace);
-        let Some(live) = cluster::call(api.get_opt(&object.name_any())).await?.and_then(|live| live.0.ok()) else {
+        let Some(mut live) = cluster::call(api.get_opt(&object.name_any())).await?.and_then(|live| live.0.ok()) else {
             return Ok(());
         };
-        if let Some(letter) = hidden {
-            return Ok(leader.store.set_shown(leader.term, vec![letter.id], true).await?);
+        if live.metadata.deletion_timestamp.is_some() {
+            return Ok(());
         }
-        if live.metadata.deletion_timestamp.is_none() {
+        if let Some(letter) = known {
+            leader.store.rewrite_object(leader.term, letter.id, live.uid()).await?;
+        } else {
+            // A backup keeps annotations, and often not the status that shows what came of them.
+            if let (None, Some(value)) = (&live.status, echo(object.annotations(), api::REPLAY)) {
+                let cause = "the object came with this value, which may be an old one: to replay it, set a new one";
+                let refused = RequestStatus::new(&value, RequestOutcome::Failed, cause);
+                live.status.get_or_insert_default().requests.insert(api::REPLAY.to_owned(), refused);
+            }
             let queue = leader.registry.by_name(&namespace, &live.spec.trigger_name).map(|entry| entry.queue);
             let event = object::event(&live.spec.event);
             leader.store.import_letter(leader.term, namespace_uid, queue, live, event).await?;
@@ -154,14 +182,14 @@ impl Inbound {
         ))
     }
 
-    /// Objects that were deleted while nobody watched.
-    async fn find_deleted(&self, scope: &Scope, work: &mut Work) -> anyhow::Result<()> {
+    /// An object that went while nobody watched may have been deleted, or taken away by a restore. So it is made again.
+    async fn find_missing(&self, scope: &Scope, work: &mut Work) -> anyhow::Result<()> {
         let leader = &self.leader;
         let queues: HashMap<_, _> =
             leader.store.queues().await?.iter().map(|queue| (queue.id, queue.namespace.clone())).collect();
         let mut after = 0;
         loop {
-            let letters = leader.store.shown_letters(false, after, 500).await?;
+            let letters = leader.store.shown_letters(false, after, LETTERS_AT_ONCE as i64).await?;
             let Some(last) = letters.last() else { return Ok(()) };
             after = last.id;
             for letter in letters {
@@ -179,9 +207,16 @@ impl Inbound {
                 }
                 let api = Api::<FailedDelivery>::namespaced(leader.client.clone(), namespace);
                 if cluster::call(api.get_metadata_opt(&letter.name)).await?.is_none() {
-                    work.deleted.push(letter.id);
+                    work.missing.push(letter.id);
                 }
             }
         }
     }
+}
+
+/// A restore gives an object another UID, or takes its status back to an earlier version.
+fn is_expected(letter: &Letter, object: &Metadata, seen: Seen) -> bool {
+    let is_own = letter.object_uid.is_none() || letter.object_uid == object.uid();
+    let has_gone_back = seen == Seen::InList && object::version(object) < letter.object_version;
+    letter.shown && is_own && !has_gone_back
 }

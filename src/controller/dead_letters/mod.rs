@@ -5,7 +5,9 @@
 mod inbound;
 mod object;
 mod outbound;
+mod refusals;
 mod room;
+mod write;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -4,6 +4,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use kube::ResourceExt;
 
 use crate::api::{self, FailedDelivery, FailedDeliverySpec, FailedDeliveryStatus, StoredEvent};
+use crate::controller::printable::{breaks_yaml, printable};
 use crate::event::Event;
 use crate::store::Letter;
 
@@ -33,7 +34,11 @@ pub fn new_object(letter: &Letter, trigger: &str, event: Event) -> FailedDeliver
     }
     let mut object = FailedDelivery::new(
         &letter.name,
-        FailedDeliverySpec { trigger_name: trigger.to_owned(), delivery_id: letter.delivery_id.clone(), event },
+        FailedDeliverySpec {
+            trigger_name: trigger.to_owned(),
+            delivery_id: letter.delivery_id.clone(),
+            event: printable(event),
+        },
     );
     object.labels_mut().insert(api::TRIGGER_LABEL.to_owned(), trigger.to_owned());
     object
@@ -41,11 +46,11 @@ pub fn new_object(letter: &Letter, trigger: &str, event: Event) -> FailedDeliver
 
 /// Whether `kubectl get -o yaml` can show it.
 fn is_printable(character: char) -> bool {
-    "\t\r\n".contains(character) || !(character.is_control() || "\u{FFFE}\u{FFFF}".contains(character))
+    "\t\r\n".contains(character) || !(character.is_control() || breaks_yaml(character))
 }
 
 pub fn status(letter: &Letter) -> FailedDeliveryStatus {
-    FailedDeliveryStatus {
+    printable(FailedDeliveryStatus {
         phase: Some(letter.phase),
         resolution: letter.resolution,
         reason: Some(letter.reason),
@@ -54,7 +59,11 @@ pub fn status(letter: &Letter) -> FailedDeliveryStatus {
         attempt_count: Some(letter.attempts),
         attempts: letter.history.clone(),
         requests: letter.requests.clone(),
-    }
+    })
+}
+
+pub fn version(object: &impl ResourceExt) -> u64 {
+    object.resource_version().and_then(|version| version.parse().ok()).unwrap_or(0)
 }
 
 /// The event that an object holds, unless it has only a preview of the data.

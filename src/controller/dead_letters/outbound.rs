@@ -5,26 +5,33 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
+use kube::Api;
 use kube::api::{DeleteParams, Preconditions};
-use kube::{Api, ResourceExt};
 
-use super::{object, room};
+use super::refusals::Refusals;
+use super::room;
+use super::write::{Outcome, write};
 use crate::api::{FailedDelivery, Phase};
 use crate::cluster::{self, ApiError};
 use crate::controller::events::{self, Severity};
 use crate::controller::leader::Leader;
 use crate::registry::Loading;
-use crate::store::{Letter, Queue, QueueId, Queues, Written};
+use crate::store::{Letter, Queue, QueueId, Queues};
 
 const LETTERS_AT_ONCE: i64 = 64;
 const CALLS_AT_ONCE: usize = 8;
 const EXPIRE_EVERY: Duration = Duration::from_secs(2);
-/// A namespace that refused a write, by quota for example, is left alone for this long.
+/// A namespace in which an object cannot be changed is left alone for this long.
 const REST: Duration = Duration::from_secs(3);
+/// An object that is not there is made again, unless the watch tells of its deletion within this time.
+const AWAIT_DELETION: Duration = Duration::from_secs(10);
 
 pub struct Outbound {
     leader: Arc<Leader>,
     resting: HashMap<String, Instant>,
+    refusals: Refusals,
+    /// Since when each of these letters' objects has not been found.
+    missing: HashMap<i64, Instant>,
     next_expiry: Instant,
     /// The last letter whose object was tried, so that those that fail hold up no others.
     cursor: i64,
@@ -32,7 +39,14 @@ pub struct Outbound {
 
 impl Outbound {
     pub fn new(leader: Arc<Leader>) -> Self {
-        Self { leader, resting: HashMap::new(), next_expiry: Instant::now(), cursor: 0 }
+        Self {
+            leader,
+            resting: HashMap::new(),
+            refusals: Refusals::default(),
+            missing: HashMap::new(),
+            next_expiry: Instant::now(),
+            cursor: 0,
+        }
     }
 
     /// Does a bounded amount of work. Returns whether there may be more at once.
@@ -59,10 +73,16 @@ impl Outbound {
         if !more {
             let shown = all.iter().map(|queue| queue.state.letters.shown).sum();
             let mut plan = room::plan(&queues, shown, leader.max_dead_letters);
+            plan.show.retain(|queue, _| !self.refusals.has(*queue));
             if queues.iter().any(|queue| queue.state.letters.shown_resolved > 0) {
-                plan.evict_where_short(&queues, &self.short_of_bytes(&all).await?);
+                let mut short = self.short_of_bytes(&all).await?;
+                let at_quota = queues.iter().filter(|queue| self.refusals.is_by_quota(queue.id));
+                short.extend(at_quota.map(|queue| queue.namespace.clone()));
+                plan.evict_where_short(&queues, &short);
             }
+            let has_room = shown + plan.show.values().sum::<i64>() < leader.max_dead_letters;
             more = self.make_room(plan, &by_id).await?;
+            self.refusals.offer(&leader, &queues, has_room).await?;
         }
         Ok(self.write_objects(&by_id).await? || more)
     }
@@ -80,7 +100,8 @@ impl Outbound {
     }
 
     fn rest(&mut self, queue: &Queue, error: &dyn std::fmt::Display) {
-        crate::warn_calmly!(namespace = queue.namespace, %error, "cannot write a FailedDelivery, so its dead letter waits in the store");
+        crate::warn_calmly!(namespace = queue.namespace, %error, "cannot change or delete a FailedDelivery");
+        self.leader.metrics.failures.dead_letters.inc();
         self.resting.insert(queue.namespace.clone(), Instant::now());
     }
 
@@ -100,6 +121,12 @@ impl Outbound {
         let announce = !unsent.is_empty();
         self.leader.store.delete_unchanged_letters(self.leader.term, gone).await?;
         if announce {
+            tracing::warn!(
+                namespace = queue.namespace,
+                trigger = queue.name,
+                "erased: {}",
+                crate::text::clip(&note, 1024)
+            );
             let trigger = events::reference("WebhookTrigger", &queue.namespace, &queue.name, &queue.uid);
             events::publish(&self.leader, trigger, Severity::Warning, "DeadLettersExpired", &note).await;
         }
@@ -178,49 +205,49 @@ impl Outbound {
             }
         }
 
-        let (mut written, mut deleted) = (Vec::new(), Vec::new());
+        self.missing.retain(|_, since| since.elapsed() < AWAIT_DELETION * 10);
+        let (mut written, mut empty, mut hidden) = (Vec::new(), Vec::new(), Vec::new());
         for some in work.chunks(CALLS_AT_ONCE) {
-            let some: Vec<_> = some.iter().filter(|(queue, _)| !self.resting.contains_key(&queue.namespace)).collect();
-            let results =
-                join_all(Vec::from_iter(some.iter().map(|(queue, letter)| self.write_object(queue, letter)))).await;
-            for (&(queue, letter), result) in some.into_iter().zip(results) {
-                match result {
-                    Ok(Some(object_uid)) => {
-                        written.push(Written { letter: letter.id, revision: letter.revision, object_uid })
+            let (unwanted, mut some): (Vec<_>, Vec<_>) =
+                some.iter().partition(|(queue, letter)| letter.object_uid.is_none() && self.refusals.has(queue.id));
+            hidden.extend(unwanted.into_iter().map(|(_, letter): (&Queue, &Letter)| letter.id));
+            some.retain(|(queue, _)| !self.resting.contains_key(&queue.namespace));
+            let began = Instant::now();
+            let outcomes =
+                join_all(Vec::from_iter(some.iter().map(|(queue, letter)| write(&leader, queue, letter)))).await;
+            let took = began.elapsed();
+            for ((queue, letter), outcome) in some.into_iter().zip(outcomes) {
+                match outcome? {
+                    Outcome::Written(done) => written.push(done),
+                    Outcome::Empty => {
+                        let (namespace, name) = (&queue.namespace, &letter.name);
+                        tracing::warn!(namespace, name, "a dead letter is erased, as nothing is left of its event");
+                        empty.push(letter.id);
                     }
-                    Ok(None) => deleted.push(letter.id),
-                    Err(error) if error.downcast_ref::<ApiError>().is_some_and(|error| error.code == Some(409)) => {}
-                    Err(error) => self.rest(queue, &error),
+                    Outcome::Missing => {
+                        if self.missing.entry(letter.id).or_insert(began).elapsed() > AWAIT_DELETION {
+                            self.missing.remove(&letter.id);
+                            hidden.push(letter.id);
+                        }
+                    }
+                    Outcome::Refused(error) => {
+                        self.refusals.note(&leader, queue, &error, took).await;
+                        hidden.push(letter.id);
+                    }
+                    Outcome::Failed(ApiError { code: Some(404 | 409), .. }) => {}
+                    Outcome::Failed(error) => self.rest(queue, &error),
                 }
             }
         }
         if !written.is_empty() {
             leader.store.letters_written(leader.term, written).await?;
         }
-        if !deleted.is_empty() {
-            leader.store.delete_letters(leader.term, deleted).await?;
+        if !empty.is_empty() {
+            leader.store.delete_letters(leader.term, empty).await?;
+        }
+        if !hidden.is_empty() {
+            leader.store.set_shown(leader.term, hidden, false).await?;
         }
         Ok(more)
-    }
-
-    /// Returns the object's UID, or `None` if a user has deleted it.
-    async fn write_object(&self, queue: &Queue, letter: &Letter) -> anyhow::Result<Option<String>> {
-        let (leader, api) = (&self.leader, self.api(queue));
-        let mut made = None;
-        if letter.object_uid.is_none() {
-            let Some(event) = leader.store.letter_event(letter).await? else { return Ok(None) };
-            made = match leader
-                .write(api.create(&Default::default(), &object::new_object(letter, &queue.name, event)))
-                .await
-            {
-                // It was made before a crash.
-                Err(ApiError { code: Some(409), .. }) => Some(cluster::call(api.get(&letter.name)).await?),
-                other => Some(other?),
-            };
-        }
-        let found = if made.is_some() { made } else { cluster::call(api.get_opt(&letter.name)).await? };
-        let Some(mut object) = found else { return Ok(None) };
-        object.status = Some(object::status(letter));
-        Ok(leader.write(api.replace_status(&letter.name, &Default::default(), &object)).await?.uid())
     }
 }

@@ -17,7 +17,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    /// Resolved letters keep their events, so they also give way in these namespaces, which are short of bytes.
+    /// Resolved letters keep their events, so they also give way in these namespaces, which are short of bytes or quota.
     pub fn evict_where_short(&mut self, queues: &[&Queue], namespaces: &HashSet<String>) {
         for queue in queues.iter().filter(|queue| namespaces.contains(&queue.namespace)) {
             if queue.state.letters.shown_resolved > 0 {

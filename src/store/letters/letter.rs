@@ -36,6 +36,9 @@ pub struct Letter {
     pub shown: bool,
     /// Set once its FailedDelivery exists.
     pub object_uid: Option<String>,
+    /// That object's resource version when its status was last written, or 0.
+    #[serde(default)]
+    pub object_version: u64,
     /// Rises with each change. The FailedDelivery is up to date when `written` has caught up.
     pub revision: i64,
     pub(super) written: i64,
@@ -90,6 +93,7 @@ impl Letter {
             past_requests: BTreeMap::new(),
             shown: false,
             object_uid: None,
+            object_version: 0,
             revision: 1,
             written: 0,
             replay_row: None,

@@ -21,6 +21,7 @@ pub struct Written {
     pub letter: i64,
     pub revision: i64,
     pub object_uid: String,
+    pub object_version: u64,
 }
 
 impl Store {
@@ -118,19 +119,30 @@ impl Store {
     pub async fn letters_written(&self, term: Term, written: Vec<Written>) -> Result<()> {
         self.write(Some(term), move |transaction| {
             for letter in table::lock(transaction, written.iter().map(|written| written.letter).collect())? {
-                if let Some(Written { revision, object_uid, .. }) =
-                    written.iter().find(|written| written.letter == letter.id)
-                {
-                    table::replace(
-                        transaction,
-                        &letter,
-                        &Letter { written: *revision, object_uid: Some(object_uid.clone()), ..letter.clone() },
-                    )?;
+                if let Some(done) = written.iter().find(|written| written.letter == letter.id) {
+                    let (object_uid, object_version) = (Some(done.object_uid.clone()), done.object_version);
+                    let new = Letter { written: done.revision, object_uid, object_version, ..letter.clone() };
+                    table::replace(transaction, &letter, &new)?;
                 }
             }
             Ok(())
         })
         .await
+    }
+
+    /// Takes the object with this UID for the letter's own, and has its status written again.
+    pub async fn rewrite_object(&self, term: Term, id: i64, object_uid: Option<String>) -> Result<()> {
+        self.write(Some(term), move |transaction| {
+            let Some(letter) = table::lock(transaction, vec![id])?.pop() else { return Ok(()) };
+            table::save(transaction, &letter, Letter { shown: true, object_uid, ..letter.clone() })
+        })
+        .await
+    }
+
+    /// The first pending letter after `after` that has no FailedDelivery.
+    pub async fn waiting_letter(&self, queue: QueueId, after: i64) -> Result<Option<Letter>> {
+        let sql = "SELECT id, state FROM letters WHERE queue = $1 AND phase = 0 AND shown = 0 AND id > $2 ORDER BY id LIMIT 1";
+        Ok(self.select_letters(sql, params![queue, after]).await?.pop())
     }
 
     /// Discards and deletes letters.
