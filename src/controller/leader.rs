@@ -21,6 +21,16 @@ pub struct Leader {
     pub hub: Arc<Hub>,
     /// `None` if there is no Lease, because the store admits one process.
     pub trusted_until: Arc<Mutex<Option<Instant>>>,
+    pub store_health: Mutex<StoreHealth>,
+}
+
+/// How the store has been for long enough to tell every trigger.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum StoreHealth {
+    #[default]
+    Well,
+    Full,
+    Down,
 }
 
 impl Deref for Leader {

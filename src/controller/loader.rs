@@ -79,7 +79,6 @@ fn decoded(object: DeserializeGuard<WebhookTrigger>) -> Option<WebhookTrigger> {
     };
     let mut object = object.0.inspect_err(unreadable).ok()?;
     object.metadata.managed_fields = None;
-    object.annotations_mut().retain(|name, _| name.starts_with(crate::api::GROUP));
     Some(object)
 }
 

@@ -9,6 +9,7 @@ mod dead_letters;
 mod events;
 mod fate;
 mod janitor;
+mod key_maker;
 pub mod keys;
 mod leader;
 mod lease;
@@ -21,6 +22,7 @@ mod requests;
 mod secrets;
 mod signing_secret;
 mod status;
+mod status_writer;
 
 pub use clear_up::adopt_stranded;
 pub use context::Context;

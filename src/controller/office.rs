@@ -8,19 +8,21 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::leader::Leader;
+use super::leader::{Leader, StoreHealth};
 use super::lease::{Election, TRUSTED_FOR};
 use super::{Context, clear_up, dead_letters, janitor, reconcile};
 use crate::registry::{Entry, Registry};
 use crate::source::Sink;
 use crate::source::watched::Hub;
-use crate::store::{QueueId, Queues};
+use crate::store::{QueueId, Queues, Vitals};
 use crate::tasks::{Task, persist, spawn_vital};
 
 const CAMPAIGN_EVERY: Duration = Duration::from_secs(1);
 const RENEW_EVERY: Duration = Duration::from_secs(2);
 const SURVEY_EVERY: Duration = Duration::from_millis(500);
 const SURVEY_PAUSE: Duration = Duration::from_millis(50);
+/// A failover of the database is over before every trigger's status is rewritten for it.
+const STORE_GRACE: Duration = Duration::from_secs(15);
 
 /// Leads whenever it can, until `stop`.
 pub async fn lead(context: Arc<Context>, stop: CancellationToken) {
@@ -75,13 +77,14 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
     let sink = Sink { store: context.store.clone(), term, metrics: context.metrics.clone() };
     let hub =
         Arc::new(Hub::new(context.watch_client.clone(), sink, context.scopes.clone(), context.digest_key.clone()));
-    let leader = Arc::new(Leader { context, term, hub, trusted_until });
+    let leader = Arc::new(Leader { context, term, hub, trusted_until, store_health: Mutex::default() });
     let (publish, survey) = watch::channel(Arc::default());
     let _duties = [
         spawn_vital("triggers", reconcile_all(leader.clone())),
         spawn_vital("dead letters", dead_letters::run(leader.clone(), survey.clone())),
         spawn_vital("deleted triggers", clear_up::run(leader.clone(), survey.clone())),
         spawn_vital("expiry", janitor::expire(leader.clone(), survey)),
+        spawn_vital("store's health", follow_store_health(leader.clone())),
         spawn_vital("space", janitor::return_space(leader.clone())),
     ];
     while leader.store.is_current(term).await != Ok(false) {
@@ -91,6 +94,27 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
         }
         tokio::time::sleep(SURVEY_PAUSE).await;
         let _ = tokio::time::timeout(SURVEY_EVERY, leader.store.news()).await;
+    }
+}
+
+async fn follow_store_health(leader: Arc<Leader>) {
+    let mut last_well = Instant::now();
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        let health = match leader.store.vitals() {
+            Vitals { out_of_space: false, writes_fail: false, .. } => {
+                last_well = Instant::now();
+                StoreHealth::Well
+            }
+            _ if last_well.elapsed() < STORE_GRACE => StoreHealth::Well,
+            Vitals { out_of_space: true, .. } => StoreHealth::Full,
+            _ => StoreHealth::Down,
+        };
+        if std::mem::replace(&mut *leader.store_health.lock(), health) != health {
+            for entry in leader.registry.entries() {
+                entry.reconcile.notify_one();
+            }
+        }
     }
 }
 

@@ -3,34 +3,33 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
-use kube::{Api, ResourceExt};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::events::{self, Severity};
-use super::leader::Leader;
-use super::requests::Served;
-use super::status::{self, Readiness};
-use super::{requests, signing_secret};
-use crate::api::{WebhookTrigger, WebhookTriggerStatus};
-use crate::cluster::ApiError;
+use super::events::Severity;
+use super::key_maker::KeyMaker;
+use super::leader::{Leader, StoreHealth};
+use super::requests::{self, Served};
+use super::status::Readiness;
+use super::status_writer::StatusWriter;
 use crate::registry::{Entry, State};
 use crate::source::{Health, Sources};
-use crate::store::{Publication, Queue};
+use crate::store::Publication;
 use crate::trigger::{Problem, Reason, Signing};
 
-const STATUS_INTERVAL: Duration = Duration::from_secs(2);
-const RECENT_ATTEMPTS: usize = 10;
 const RETRY_DELAY: Duration = Duration::from_secs(2);
-/// A flapping receiver makes at most one Event in this time.
-const DELIVERY_EVENT_INTERVAL: Duration = Duration::from_secs(60);
 /// Spares the API server when thousands of triggers change together.
 static TURNS: Semaphore = Semaphore::const_new(16);
 
 pub async fn run(leader: Arc<Leader>, entry: Arc<Entry>) {
-    let mut reconciler =
-        Reconciler { leader, entry: entry.clone(), sources: Sources::default(), memory: Memory::default() };
+    let mut reconciler = Reconciler {
+        status: StatusWriter::new(leader.clone(), entry.clone()),
+        leader,
+        entry: entry.clone(),
+        sources: Sources::default(),
+        key_maker: None,
+        warned_keys: Vec::new(),
+    };
     loop {
         let turn = TURNS.acquire().await;
         let stepped = Box::pin(reconciler.step()).await;
@@ -56,18 +55,10 @@ struct Reconciler {
     leader: Arc<Leader>,
     entry: Arc<Entry>,
     sources: Sources,
-    memory: Memory,
-}
-
-#[derive(Default)]
-struct Memory {
-    last_write: Option<Instant>,
-    /// A version that is known to be replaced. Until the watch brings the next, there is nothing to compare with.
-    superseded: Option<String>,
-    last_delivery_event: Option<Instant>,
+    status: StatusWriter,
+    /// It runs while the generated key is not in the cache.
+    key_maker: Option<KeyMaker>,
     warned_keys: Vec<String>,
-    /// The last look for a signing Secret that is not in the cache.
-    key_lookup: Option<(Instant, Result<(), Problem>)>,
 }
 
 impl Reconciler {
@@ -75,11 +66,17 @@ impl Reconciler {
     async fn step(&mut self) -> anyhow::Result<Option<Instant>> {
         let (leader, entry) = (self.leader.clone(), self.entry.clone());
         let state = entry.state.read().clone();
+        let store_health = *leader.store_health.lock();
+        if store_health == StoreHealth::Down {
+            return self.status.say_store_is_down(&state).await.map(|()| None);
+        }
         self.sources.follow(&entry, &state.trigger, &leader.hub).await?;
         let health = self.sources.health();
-        let key = self.ensure_key(&state).await?;
-        let mut again = key.is_some().then(|| Instant::now() + RETRY_DELAY);
-        let readiness = readiness(&state, key, &health);
+        let readiness = match readiness(&state, self.ensure_key(&state), &health) {
+            Readiness::Ready if store_health == StoreHealth::Full => Readiness::ReadyButFull,
+            other => other,
+        };
+        let mut again = None;
 
         let mut queue = leader.store.queue(entry.queue).await?;
         let served = match readiness {
@@ -104,7 +101,7 @@ impl Reconciler {
             leader.store.publish(Publication { term: leader.term, queue: queue.id, generation, held }).await?;
         }
         self.warn_of_newlines(&state).await;
-        let deferred = self.write_status(&state, &readiness, &queue).await?;
+        let deferred = self.status.update(&state, &readiness, &queue).await?;
         match served.error {
             Some(error) => Err(error),
             None => Ok(again.into_iter().chain(deferred).min()),
@@ -112,111 +109,35 @@ impl Reconciler {
     }
 
     /// `None` if the trigger has its generated key or needs none. `Some(Ok)` if the key is on its way to the cache.
-    async fn ensure_key(&mut self, state: &State) -> Result<Option<Result<(), Problem>>, ApiError> {
-        let Signing::Generated(name) = &state.trigger.secret_names.signing else { return Ok(None) };
-        let cached = self
-            .leader
-            .secrets
-            .get(&self.entry.namespace, name)
-            .is_some_and(|secret| secret.owner_uids.contains(&self.entry.uid));
-        if cached || state.object.metadata.deletion_timestamp.is_some() {
-            self.memory.key_lookup = None;
-        } else if self.memory.key_lookup.as_ref().is_none_or(|(at, _)| at.elapsed() >= RETRY_DELAY) {
-            self.memory.key_lookup =
-                Some((Instant::now(), Box::pin(signing_secret::ensure(&self.leader, &self.entry, name)).await?));
+    fn ensure_key(&mut self, state: &State) -> Option<Result<(), Problem>> {
+        let is_cached = |name| {
+            let secret = self.leader.secrets.get(&self.entry.namespace, name);
+            secret.is_some_and(|secret| secret.owner_uids.contains(&self.entry.uid))
+        };
+        match &state.trigger.secret_names.signing {
+            Signing::Generated(name) if !is_cached(name) && state.object.metadata.deletion_timestamp.is_none() => {
+                let start = || KeyMaker::start(self.leader.clone(), self.entry.clone(), name.clone());
+                Some(self.key_maker.get_or_insert_with(start).progress())
+            }
+            _ => {
+                self.key_maker = None;
+                None
+            }
         }
-        Ok(self.memory.key_lookup.clone().map(|(_, found)| found))
-    }
-
-    async fn event(&self, severity: Severity, reason: &str, note: &str) {
-        let Entry { namespace, name, uid, .. } = &*self.entry;
-        events::publish(
-            &self.leader,
-            events::reference("WebhookTrigger", namespace, name, uid),
-            severity,
-            reason,
-            note,
-        )
-        .await;
     }
 
     async fn warn_of_newlines(&mut self, state: &State) {
         let Some(Ok(prepared)) = &state.prepared else { return };
         let keys = &prepared.credentials.keys_with_newline;
         for key in keys {
-            if !self.memory.warned_keys.contains(key) {
+            if !self.warned_keys.contains(key) {
                 let note = format!(
                     "the key {key} ends in a newline, which is part of the key: if the receiver's has none, signatures will not match"
                 );
-                self.event(Severity::Warning, "KeyEndsInNewline", &note).await;
+                self.status.event(Severity::Warning, "KeyEndsInNewline", &note).await;
             }
         }
-        self.memory.warned_keys.clone_from(keys);
-    }
-
-    /// Returns when to come back, if a write had to wait.
-    async fn write_status(
-        &mut self,
-        state: &State,
-        readiness: &Readiness,
-        queue: &Queue,
-    ) -> anyhow::Result<Option<Instant>> {
-        let version = state.object.resource_version();
-        if version == self.memory.superseded {
-            return Ok(None);
-        }
-        let old = state.object.status.clone().unwrap_or_default();
-        let now = Time(k8s_openapi::jiff::Timestamp::from_second(crate::clock::now() / crate::clock::SECOND)?);
-        let Some(mut new) = status::build(&old, &state.trigger, readiness, &queue.state, Vec::new(), now) else {
-            return Ok(None);
-        };
-        let allowed =
-            self.memory.last_write.map(|last| last + STATUS_INTERVAL).filter(|allowed| *allowed > Instant::now());
-        if allowed.is_some() && !status::is_urgent(&old, &new) {
-            return Ok(allowed);
-        }
-        if queue.state.log_top > 0 {
-            new.recent_attempts = self.leader.store.recent_attempts(queue.id, RECENT_ATTEMPTS).await?;
-        }
-        if new == old {
-            return Ok(None);
-        }
-
-        let api = Api::<WebhookTrigger>::namespaced(self.leader.client.clone(), &self.entry.namespace);
-        let mut object = Box::new(WebhookTrigger::new(&self.entry.name, Default::default()));
-        (object.metadata.resource_version, object.metadata.uid) = (version.clone(), Some(self.entry.uid.clone()));
-        object.status = Some(new.clone());
-        match self.leader.write(api.replace_status(&self.entry.name, &Default::default(), &object)).await {
-            Ok(written) => {
-                self.memory.last_write = Some(Instant::now());
-                self.memory.superseded = version.filter(|version| written.resource_version().as_ref() != Some(version));
-                self.announce(&old, &new).await;
-            }
-            Err(ApiError { code: Some(404 | 409), .. }) => self.memory.superseded = version,
-            Err(error) => return Err(error.into()),
-        }
-        Ok(None)
-    }
-
-    async fn announce(&mut self, old: &WebhookTriggerStatus, new: &WebhookTriggerStatus) {
-        if let Some(ready) =
-            new.condition("Ready").filter(|new| old.condition("Ready").is_none_or(|old| old.message != new.message))
-        {
-            self.event(
-                if ready.status == "True" { Severity::Normal } else { Severity::Warning },
-                &ready.reason,
-                &ready.message,
-            )
-            .await;
-        }
-        let failing = |status: &WebhookTriggerStatus| {
-            status.condition("Delivering").filter(|condition| condition.reason == "DestinationFailing").cloned()
-        };
-        let may_speak = self.memory.last_delivery_event.is_none_or(|last| last.elapsed() > DELIVERY_EVENT_INTERVAL);
-        if let (None, Some(condition), true) = (failing(old), failing(new), may_speak) {
-            self.memory.last_delivery_event = Some(Instant::now());
-            self.event(Severity::Warning, &condition.reason, &condition.message).await;
-        }
+        self.warned_keys.clone_from(keys);
     }
 }
 

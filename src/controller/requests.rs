@@ -140,8 +140,9 @@ async fn rotate(
         }
         Signing::Disabled => return Ok(Err("signing is disabled for this trigger".to_owned())),
     };
-    let Some(until) = Box::pin(signing_secret::rotate(leader, entry, name, request)).await? else {
-        return Ok(Err(format!("Secret {name} is not there, or was not made for this trigger")));
+    let until = match Box::pin(signing_secret::rotate(leader, entry, name, request)).await? {
+        Ok(until) => until,
+        Err(cause) => return Ok(Err(cause)),
     };
     let message = format!("Secret {name} has a new key, and the old one also signs until {until}");
     events::publish(

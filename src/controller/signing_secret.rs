@@ -19,6 +19,8 @@ use crate::trigger::{Problem, Reason};
 
 /// The request that last rotated the Secret. Being in the Secret, it is written together with the new key.
 const ROTATED_FOR: &str = "hookyard.dev/rotated-for";
+/// The API server gives up on a write after 34 s, and then names the admission webhook that hung.
+const ADMISSION_LIMIT: Duration = Duration::from_secs(40);
 const WATCH_DELAY_LIMIT: Duration = Duration::from_secs(5);
 
 fn api(leader: &Leader, entry: &Entry) -> Api<Secret> {
@@ -29,8 +31,27 @@ fn is_owned(secret: &Secret, entry: &Entry) -> bool {
     secret.owner_references().iter().any(|owner| owner.uid == entry.uid)
 }
 
-/// Makes the Secret, unless it is there. The inner error is a reason why it cannot be had.
-pub async fn ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<Result<(), Problem>, ApiError> {
+/// A backup keeps labels and drops owners. These labels let any trigger of the namespace use the Secret, so to take
+/// it on opens nothing that was closed.
+fn is_restored(secret: &Secret, made_now: &Secret) -> bool {
+    secret.owner_references().is_empty()
+        && made_now.labels().iter().all(|(name, value)| secret.labels().get(name) == Some(value))
+        && secret.data.as_ref().is_some_and(|data| data.contains_key(SIGNING_KEY))
+}
+
+/// Makes the Secret, unless it is there. It must be called again until the Secret is in the cache.
+pub async fn ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<(), Problem> {
+    let cause = match try_to_ensure(leader, entry, name).await {
+        Ok(Ok(())) | Err(ApiError { code: Some(404 | 409), .. }) => return Ok(()),
+        Ok(Err(cause)) => cause,
+        Err(error) => format!("cannot make Secret {name:?}: {error}"),
+    };
+    crate::warn_calmly!(namespace = entry.namespace, trigger = entry.name, cause, "a trigger has no signing key");
+    Err(Problem::new(Reason::SecretUnavailable, "spec.signing", cause))
+}
+
+/// The inner error is a reason why it cannot be had.
+async fn try_to_ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<Result<(), String>, ApiError> {
     let api = api(leader, entry);
     let labels =
         [(api::USABLE_LABEL, "true"), (api::TRIGGER_LABEL, &entry.name), (api::MANAGED_BY_LABEL, api::MANAGER)];
@@ -58,8 +79,12 @@ pub async fn ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<Result
             .iter()
             .any(|other| *other == OwnerReference { uid: other.uid.clone(), ..owner.clone() })
     };
+    let is_live = async || {
+        let uid = cluster::trigger_uid(&leader.client, &entry.namespace, &entry.name).await?;
+        Ok::<_, ApiError>(uid.as_ref() == Some(&entry.uid))
+    };
     let written = match cluster::call(api.get_opt(name)).await? {
-        None => leader.write(api.create(&Default::default(), &fresh)).await,
+        None => leader.write_within(ADMISSION_LIMIT, api.create(&Default::default(), &fresh)).await,
         Some(secret)
             if is_owned(&secret, entry)
                 && secret.labels().get(api::USABLE_LABEL).is_some_and(|usable| usable == "true") =>
@@ -72,49 +97,55 @@ pub async fn ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<Result
                 entry.namespace,
                 api::USABLE_LABEL
             );
-            return Ok(Err(Problem::new(Reason::SecretUnavailable, "spec.signing", cause)));
+            return Ok(Err(cause));
         }
         // It was made for a deleted trigger of this name, and not yet collected. That key ends here.
-        Some(secret)
-            if of_namesake(&secret)
-                && cluster::trigger_uid(&leader.client, &entry.namespace, &entry.name).await?.as_ref()
-                    == Some(&entry.uid) =>
-        {
+        Some(secret) if of_namesake(&secret) && is_live().await? => {
             fresh.metadata.resource_version = secret.resource_version();
             leader.write(api.replace(name, &Default::default(), &fresh)).await
+        }
+        Some(mut secret) if is_restored(&secret, &fresh) && is_live().await? => {
+            secret.metadata.owner_references = fresh.metadata.owner_references;
+            leader.write(api.replace(name, &Default::default(), &secret)).await
         }
         Some(_) => {
             let cause = format!(
                 "Secret {name:?} is already there and was not made for this trigger: name it in signing.secretRef to use it, or delete it"
             );
-            return Ok(Err(Problem::new(Reason::SecretUnavailable, "spec.signing", cause)));
+            return Ok(Err(cause));
         }
     };
-    match written {
-        Err(error @ ApiError { code: Some(400 | 403 | 422), .. }) => Ok(Err(Problem::new(
-            Reason::SecretUnavailable,
-            "spec.signing",
-            format!("cannot make Secret {name:?}: {error}"),
-        ))),
-        other => other.map(|_| Ok(())),
-    }
+    written.map(|_| Ok(()))
 }
 
-/// Makes a new key, once for each `request`. Returns until when the old one co-signs, or `None` if there is no Secret
-/// of ours to rotate.
-pub async fn rotate(leader: &Leader, entry: &Entry, name: &str, request: &str) -> Result<Option<String>, ApiError> {
+/// Makes a new key, once for each `request`. Returns until when the old one co-signs, or why there is no new one. An
+/// outer error leaves that open.
+pub async fn rotate(
+    leader: &Leader,
+    entry: &Entry,
+    name: &str,
+    request: &str,
+) -> Result<Result<String, String>, ApiError> {
     let api = api(leader, entry);
-    let Some(mut secret) = cluster::call(api.get_opt(name)).await?.filter(|secret| is_owned(secret, entry)) else {
-        return Ok(None);
+    let is_rotated = |secret: &Secret| secret.annotations().get(ROTATED_FOR).is_some_and(|last| last == request);
+    let mut secret = match cluster::call(api.get_opt(name)).await {
+        Ok(Some(secret)) if is_owned(&secret, entry) => secret,
+        Ok(_) => return Ok(Err(format!("Secret {name} is not there, or was not made for this trigger"))),
+        Err(error @ ApiError { code: Some(403), .. }) => return Ok(Err(format!("cannot read Secret {name}: {error}"))),
+        Err(error) => return Err(error),
     };
-    if secret.annotations().get(ROTATED_FOR).is_none_or(|last| last != request) {
+    if !is_rotated(&secret) {
         let data = secret.data.get_or_insert_default();
         let old = data.insert(SIGNING_KEY.to_owned(), ByteString(generate_key().into()));
         data.extend(old.map(|old| (PREVIOUS_SIGNING_KEY.to_owned(), old)));
         let marks =
             [(ROTATED_FOR, request.to_owned()), (PREVIOUS_UNTIL_ANNOTATION, clock::format(clock::now() + clock::DAY))];
         secret.annotations_mut().extend(marks.map(|(name, value)| (name.to_owned(), value)));
-        secret = leader.write(api.replace(name, &Default::default(), &secret)).await?;
+        secret = match leader.write_within(ADMISSION_LIMIT, api.replace(name, &Default::default(), &secret)).await {
+            Ok(secret) => secret,
+            Err(error @ ApiError { code: None | Some(409), .. }) => return Err(error),
+            Err(error) => return Ok(Err(format!("cannot change Secret {name}: {error}"))),
+        };
     }
     // Whoever sees the request succeed may count on the next attempt using the new key.
     let rotated = secrets::usable(&secret);
@@ -125,5 +156,5 @@ pub async fn rotate(leader: &Leader, entry: &Entry, name: &str, request: &str) -
     };
     let _ = tokio::time::timeout(WATCH_DELAY_LIMIT, in_use).await;
     entry.reconcile.notify_one();
-    Ok(secret.annotations().get(PREVIOUS_UNTIL_ANNOTATION).cloned())
+    Ok(Ok(secret.annotations().get(PREVIOUS_UNTIL_ANNOTATION).cloned().unwrap_or_default()))
 }

@@ -11,6 +11,8 @@ pub enum Readiness {
     /// Something is still starting, so the conditions stay as they are.
     Undecided,
     Ready,
+    /// It stays Ready, because sending is what mends this.
+    ReadyButFull,
     NotReady(Problem),
 }
 
@@ -43,6 +45,10 @@ pub fn build(
         Readiness::Undecided if old.observed_generation != trigger.generation => return None,
         Readiness::Undecided => old.conditions.iter().filter(|old| old.type_ != "Delivering").cloned().collect(),
         Readiness::Ready => vec![condition("Ready", true, "Ready", "events are matched and can be sent")],
+        Readiness::ReadyButFull => {
+            let message = "the store is full: posts are refused and watches and schedules wait, until it has drained";
+            vec![condition("Ready", true, "Ready", message)]
+        }
         Readiness::NotReady(Problem { reason, message }) => {
             let name = format!("{reason:?}");
             let stalled = reason.is_stalled().then(|| condition("Stalled", true, &name, message));
@@ -73,6 +79,22 @@ pub fn build(
         recent_attempts,
         requests: queue.request_statuses(),
     })
+}
+
+/// The last status, with only its Ready condition changed: all else would have to be read from the store.
+pub fn without_store(old: &WebhookTriggerStatus, now: Time) -> WebhookTriggerStatus {
+    let was_not_ready = old.condition("Ready").filter(|ready| ready.status == "False");
+    let ready = Condition {
+        type_: "Ready".to_owned(),
+        status: "False".to_owned(),
+        reason: "StoreUnavailable".to_owned(),
+        message: "the store does not work, so nothing is collected or sent: the operator's log has the cause"
+            .to_owned(),
+        last_transition_time: was_not_ready.map_or(now, |ready| ready.last_transition_time.clone()),
+        observed_generation: Some(old.observed_generation).filter(|generation| *generation > 0),
+    };
+    let others = old.conditions.iter().filter(|condition| condition.type_ != "Ready").cloned();
+    WebhookTriggerStatus { conditions: [ready].into_iter().chain(others).collect(), ..old.clone() }
 }
 
 /// Whether someone may be waiting for this change. Counters and the like can wait their turn.
