@@ -54,7 +54,7 @@ impl ApiClient {
             .and_then(|roots| tls::client_config(Arc::new(roots), None))
             .map_err(|cause| anyhow!(cause))?;
         let http = reqwest::Client::builder().tls_backend_preconfigured(tls).timeout(Duration::from_secs(60));
-        let is_local = server.host_str().is_some_and(kubernetes::is_this_machine);
+        let is_local = server.host_str().is_some_and(super::kubernetes_proxy::is_this_machine);
         Ok(Self { http: if is_local { http.no_proxy() } else { http }.build()?, server, namespace, token })
     }
 

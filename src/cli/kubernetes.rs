@@ -6,6 +6,8 @@ use anyhow::Context;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
 
+use super::kubernetes_proxy;
+
 #[derive(Clone, clap::Args)]
 pub struct Options {
     /// The namespace [default: the context's]. For `run`, where the operator's Lease and keys live [env: HOOKYARD_NAMESPACE]
@@ -19,10 +21,6 @@ pub struct Options {
     context: Option<String>,
 }
 
-pub fn is_this_machine(host: &str) -> bool {
-    ["localhost", "127.0.0.1", "[::1]"].contains(&host)
-}
-
 impl Options {
     pub async fn config(&self) -> anyhow::Result<Config> {
         let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
@@ -33,10 +31,9 @@ impl Options {
                 .await
                 .map_err(|error| anyhow::anyhow!("cannot find a cluster: set KUBECONFIG or --kubeconfig ({error})"))?,
         };
-        // As with kubectl, a cluster on this machine is never reached through a proxy.
-        if config.cluster_url.host().is_some_and(is_this_machine) {
-            config.proxy_url = None;
-        }
+        let file = self.kubeconfig.as_ref().map_or_else(Kubeconfig::read, Kubeconfig::read_from);
+        let named = file.ok().and_then(|file| kubernetes_proxy::named_in(&file, self.context.as_ref()));
+        config.proxy_url = kubernetes_proxy::choose(named, &config)?;
         config.read_timeout = Some(crate::cluster::SILENCE_LIMIT * 2);
         config.default_namespace = self.namespace.clone().unwrap_or(config.default_namespace);
         anyhow::ensure!(
@@ -54,5 +51,5 @@ impl Options {
 }
 
 pub fn client(config: Config) -> anyhow::Result<Client> {
-    Client::try_from(config).context("cannot make a client for the cluster")
+    kubernetes_proxy::client(config).context("cannot make a client for the cluster")
 }

@@ -7,6 +7,7 @@ mod check;
 mod crds;
 mod dead_letters;
 mod kubernetes;
+mod kubernetes_proxy;
 mod listen;
 mod migrate;
 mod output;
