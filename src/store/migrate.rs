@@ -76,7 +76,7 @@ pub fn sqlite_to_postgres(from: &Path, to: PostgresAddress, mut report: impl FnM
         return Err(StoreError::Refused(format!("there is no store at {}", from.display())));
     }
     let source: &mut dyn Driver = &mut Sqlite::open(from)?;
-    let target: &mut dyn Driver = &mut Postgres::new(to)?;
+    let target: &mut dyn Driver = &mut Postgres::checked(to)?;
     source.begin()?;
     upgrade(source)?;
     atomically(target, upgrade)?;

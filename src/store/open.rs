@@ -30,7 +30,10 @@ fn start(location: Location, options: Options) -> Result<(Store, Claims)> {
         }
         Location::Postgres(address) => {
             let connection = || Ok(Box::new(Postgres::new((*address).clone())?) as Box<dyn Driver>);
-            (connection()?, (0..POSTGRES_READERS).map(|_| connection()).collect::<Result<_>>()?)
+            (
+                Box::new(Postgres::checked((*address).clone())?),
+                (0..POSTGRES_READERS).map(|_| connection()).collect::<Result<_>>()?,
+            )
         }
     };
     prepare(writing.as_mut())?;

@@ -47,8 +47,14 @@ pub fn upgrade(driver: &mut dyn Driver) -> Result<i64> {
         )));
     }
     for (index, migration) in MIGRATIONS.iter().enumerate().skip(version.max(0) as usize) {
-        driver.change_schema(migration.both)?;
-        driver.change_schema(if driver.is_shared() { migration.postgres } else { migration.sqlite })?;
+        for script in [migration.both, if driver.is_shared() { migration.postgres } else { migration.sqlite }] {
+            driver.change_schema(script).map_err(|error| match error {
+                StoreError::Failed(cause) if driver.is_shared() => StoreError::Failed(format!(
+                    "it is due to go from format {version} to {known}, which takes a role that owns its tables: {cause}"
+                )),
+                other => other,
+            })?;
+        }
         set_meta(driver, "schema", index as i64 + 1, "")?;
     }
     if version == 0 {

@@ -3,6 +3,8 @@
 mod driver;
 mod postgres;
 mod postgres_address;
+mod postgres_connect;
+mod postgres_tls;
 mod row;
 mod sqlite;
 mod sqlite_checkpointer;

@@ -10,17 +10,15 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use tokio::runtime::Runtime;
-use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::Statement;
 use tokio_postgres::types::{ToSql, Type};
-use tokio_postgres::{Client, Statement};
 
 use super::PostgresAddress;
 use super::driver::{Driver, META_TABLE};
+use super::postgres_connect::{Connection, connect, refuse_shared_sessions, within};
 use super::row::{Row, Value, params};
 use crate::store::{Result, StoreError};
-use crate::text::causes;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
 /// A migration may read whole tables.
 const MIGRATION_TIMEOUT: Duration = Duration::from_secs(600);
@@ -28,24 +26,6 @@ const MIGRATION_TIMEOUT: Duration = Duration::from_secs(600);
 const RECONNECT_DELAY: Duration = Duration::from_millis(500);
 const INSERT_CHUNK_BYTES: usize = 4 << 20;
 const SCHEMA_LOCK: i64 = 0x686f_6f6b_7961_7264;
-
-/// The two timeouts free the locks of a replica that froze inside a transaction. A queue's tables swing between empty
-/// and huge faster than statistics follow, so the planner is held to the indexes that the statements are written for.
-const SETTINGS: &str = "
-    SET search_path = hookyard;
-    SET idle_in_transaction_session_timeout = '5s';
-    SET tcp_user_timeout = '5s';
-    SET lock_timeout = '10s';
-    SET default_transaction_isolation = 'read committed';
-    SET plan_cache_mode = force_generic_plan;
-    SET jit = off;
-    SET enable_seqscan = off;
-    SET enable_bitmapscan = off;
-    SET enable_hashjoin = off;
-    SET enable_mergejoin = off;
-    SET enable_sort = off;
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
-";
 
 type Param = (Box<dyn ToSql + Send + Sync>, Type);
 
@@ -59,16 +39,9 @@ pub struct Postgres {
 }
 
 struct Session {
-    client: Client,
+    connection: Connection,
     /// Each with the names of the columns that it gives.
     statements: HashMap<&'static str, (Statement, Arc<[String]>)>,
-    connection: tokio::task::AbortHandle,
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.connection.abort();
-    }
 }
 
 impl Postgres {
@@ -79,24 +52,30 @@ impl Postgres {
         Ok(Self { address, runtime, session: None, held_back: Vec::new(), in_transaction: false, last_failure: None })
     }
 
+    /// The same, connected at once and checked for a pooler that cannot be used.
+    pub fn checked(address: PostgresAddress) -> Result<Self> {
+        let mut postgres = Self::new(address)?;
+        let session = postgres.connect()?;
+        postgres.runtime.block_on(refuse_shared_sessions(&postgres.address, &session.connection))?;
+        postgres.close_dropped();
+        postgres.session = Some(session);
+        Ok(postgres)
+    }
+
     fn connect(&mut self) -> Result<Session> {
         if let Some((_, error)) = self.last_failure.as_ref().filter(|(at, _)| at.elapsed() < RECONNECT_DELAY) {
             return Err(error.clone());
         }
-        let connecting = async {
-            let (client, connection) =
-                self.address.config.connect(self.address.connector().map_err(StoreError::Unreachable)?).await?;
-            let session =
-                Session { client, statements: HashMap::new(), connection: tokio::spawn(connection).abort_handle() };
-            session.client.batch_execute(SETTINGS).await?;
-            Ok(session)
-        };
-        let connected = self.runtime.block_on(within(CONNECT_TIMEOUT, connecting)).map_err(|error| match error {
-            StoreError::Failed(cause) => StoreError::Unreachable(cause),
-            other => other,
-        });
+        let connected = self.runtime.block_on(connect(&self.address));
+        let connected = connected.map(|connection| Session { connection, statements: HashMap::new() });
+        self.close_dropped();
         self.last_failure = connected.as_ref().err().map(|error| (Instant::now(), error.clone()));
         connected
+    }
+
+    /// Lets the tasks of dropped connections close their sockets, which frees a transaction's locks.
+    fn close_dropped(&self) {
+        self.runtime.block_on(tokio::task::yield_now());
     }
 
     fn with_session<T>(&mut self, limit: Duration, work: impl AsyncFnOnce(&mut Session) -> Result<T>) -> Result<T> {
@@ -108,8 +87,7 @@ impl Postgres {
         let result = self.runtime.block_on(within(limit, work(&mut session)));
         if matches!(result, Err(StoreError::Unreachable(_))) {
             drop(session);
-            // Lets the aborted task close its socket, which frees the transaction's locks.
-            self.runtime.block_on(tokio::task::yield_now());
+            self.close_dropped();
         } else {
             self.session = Some(session);
         }
@@ -121,7 +99,7 @@ impl Postgres {
         let calls = std::mem::take(&mut self.held_back);
         self.with_session(ANSWER_TIMEOUT, async |session| {
             session.prepare(&calls).await?;
-            let Session { client, statements, .. } = session;
+            let Session { connection: Connection { client, .. }, statements } = session;
             let running = calls.iter().map(async |(sql, params)| {
                 let values: Vec<_> = params.iter().map(|(value, _)| &**value as &(dyn ToSql + Sync)).collect();
                 let (statement, columns) = &statements[sql];
@@ -135,7 +113,7 @@ impl Postgres {
 
     fn script(&mut self, limit: Duration, script: &str) -> Result<()> {
         self.flush(0)?;
-        self.with_session(limit, async |session| Ok(session.client.batch_execute(script).await?))
+        self.with_session(limit, async |session| Ok(session.connection.client.batch_execute(script).await?))
     }
 
     fn as_driver(&mut self) -> &mut dyn Driver {
@@ -150,7 +128,7 @@ impl Session {
         let new: HashMap<&'static str, &Vec<Param>> = new.map(|(sql, params)| (*sql, params)).collect();
         let preparing = new.iter().map(async |(sql, params)| {
             let types: Vec<Type> = params.iter().map(|(_, type_)| type_.clone()).collect();
-            self.client.prepare_typed(&translate(sql, types.len()), &types).await
+            self.connection.client.prepare_typed(&translate(sql, types.len()), &types).await
         });
         for (sql, statement) in new.keys().zip(try_join_all(preparing).await?) {
             let columns = statement.columns().iter().map(|column| column.name().to_owned()).collect();
@@ -158,11 +136,6 @@ impl Session {
         }
         Ok(())
     }
-}
-
-async fn within<T>(limit: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
-    let silent = |_| StoreError::Unreachable(format!("no answer within {} s", limit.as_secs()));
-    tokio::time::timeout(limit, work).await.map_err(silent)?
 }
 
 fn translate(sql: &str, params: usize) -> String {
@@ -290,7 +263,12 @@ impl Driver for Postgres {
 
     fn lock_schema(&mut self) -> Result<()> {
         self.execute("SELECT pg_advisory_xact_lock($1)", params![SCHEMA_LOCK])?;
-        // `IF NOT EXISTS` would need the right to create schemas even if an administrator has made this one.
+        // `IF NOT EXISTS` would need the right to create them, even if they are there.
+        let sql = "SELECT relname FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
+                   WHERE nspname = 'hookyard' AND relname IN ('meta', 'ids')";
+        if self.as_driver().query(sql, params![])?.len() == 2 {
+            return Ok(());
+        }
         if self.as_driver().query("SELECT oid FROM pg_namespace WHERE nspname = 'hookyard'", params![])?.is_empty() {
             self.script(ANSWER_TIMEOUT, "CREATE SCHEMA hookyard")?;
         }
@@ -308,29 +286,5 @@ impl Driver for Postgres {
         let sql = "SELECT CAST(sum(pg_total_relation_size(oid)) AS BIGINT) FROM pg_class
                    WHERE relkind = 'r' AND relnamespace = CAST('hookyard' AS regnamespace)";
         self.as_driver().number(sql, params![])
-    }
-}
-
-impl From<tokio_postgres::Error> for StoreError {
-    fn from(error: tokio_postgres::Error) -> Self {
-        // Only the message is kept: an error's detail can quote a row, and so an event.
-        match error.as_db_error() {
-            // A wrong password, user or database.
-            Some(refusal) if refusal.code().code().starts_with("28") || refusal.code().code() == "3D000" => {
-                Self::Refused(format!("PostgreSQL refuses the connection: {}", refusal.message()))
-            }
-            Some(refusal) if *refusal.code() == SqlState::DISK_FULL => Self::NoSpace,
-            // Another replica was in the way, so trying again will help.
-            Some(refusal)
-                if [SqlState::T_R_DEADLOCK_DETECTED, SqlState::LOCK_NOT_AVAILABLE].contains(refusal.code()) =>
-            {
-                Self::Unreachable(refusal.message().to_owned())
-            }
-            Some(refusal) if refusal.parsed_severity() == Some(Severity::Error) => {
-                Self::Failed(refusal.message().to_owned())
-            }
-            Some(fatal) => Self::Unreachable(fatal.message().to_owned()),
-            None => Self::Unreachable(causes(&error)),
-        }
     }
 }

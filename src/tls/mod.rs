@@ -1,5 +1,7 @@
 //! Reading certificates and keys. No error quotes their content.
 
+pub mod lenient;
+
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
@@ -58,7 +60,7 @@ pub fn identity(chain: &[u8], key: &[u8]) -> Result<(Vec<CertificateDer<'static>
     Ok((certificates(chain)?, PrivateKeyDer::from_pem_slice(key).map_err(|_| "it holds no PEM private key")?))
 }
 
-fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
+pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
     let certificates = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
     certificates.filter(|found| !found.is_empty()).ok_or_else(|| "it holds no PEM certificate".to_owned())
 }
