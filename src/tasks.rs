@@ -53,7 +53,10 @@ pub async fn persist<T, E: std::fmt::Display, F: Future<Output = Result<T, E>>>(
     loop {
         match attempt().await {
             Ok(value) => return value,
-            Err(error) => crate::warn_calmly!(error = format!("{error:#}"), "cannot {what} yet"),
+            Err(error) => crate::warn_calmly!(
+                error = format!("{error:#}"),
+                "cannot {what} yet, so the operator waits and tries again"
+            ),
         }
         backoff.wait().await;
     }

@@ -114,6 +114,8 @@ resources:
   limits:
     memory: 512Mi
 
+# Leave out the ids 65532 below, so that OpenShift gives the pod its own: true, false, or auto to ask the cluster.
+openShift: auto
 podSecurityContext:
   runAsNonRoot: true
   runAsUser: 65532

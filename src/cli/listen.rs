@@ -1,17 +1,15 @@
 //! `hookyard listen`: a receiver to try triggers against.
 
 use std::convert::Infallible;
-use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 
-use anyhow::Context;
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
-use tokio::net::{TcpListener, TcpSocket};
 
 use super::output::{self, Format, Output};
+use super::port::Port;
 use crate::clock;
 use crate::signing::Signer;
 
@@ -21,8 +19,8 @@ const TOLERANCE_SECONDS: u64 = 300;
 #[derive(clap::Args)]
 pub struct Args {
     /// The address to listen on
-    #[arg(long, default_value = "127.0.0.1:9000", value_name = "ADDR", value_parser = parse_address)]
-    listen: SocketAddr,
+    #[arg(long, default_value = "127.0.0.1:9000", value_name = "ADDR", value_parser = Port::parse)]
+    listen: Port,
     /// The trigger's signing key. A request that it does not verify is answered with 401
     #[arg(long, env = "HOOKYARD_SECRET", hide_env_values = true, value_name = "KEY")]
     secret: Option<String>,
@@ -36,25 +34,6 @@ pub struct Args {
     output: Output,
 }
 
-/// `HOST:PORT`, or `:PORT` for every interface.
-pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
-    let full = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.to_owned() };
-    full.to_socket_addrs()
-        .ok()
-        .and_then(|mut found| found.next())
-        .ok_or_else(|| "expected an address and a port, such as 127.0.0.1:8080".to_owned())
-}
-
-pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    listen().with_context(|| format!("cannot listen on {address}"))
-}
-
 pub async fn run(args: Args) -> anyhow::Result<bool> {
     let signer = args
         .secret
@@ -62,7 +41,7 @@ pub async fn run(args: Args) -> anyhow::Result<bool> {
         .map(|key| Signer::new(key.as_bytes(), None))
         .transpose()
         .map_err(|cause| anyhow::anyhow!("--secret: {cause}"))?;
-    let listener = bind(args.listen)?;
+    let listener = args.listen.bind()?;
     eprintln!("Listening on http://{}", listener.local_addr()?);
     let shared = Arc::new((args, signer));
     loop {

@@ -11,6 +11,7 @@ mod kubernetes_proxy;
 mod listen;
 mod migrate;
 mod output;
+mod port;
 mod render;
 mod run;
 mod send;

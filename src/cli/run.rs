@@ -1,6 +1,5 @@
 //! `hookyard run`: puts the operator's parts together, and takes them down in order.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::kubernetes;
+use super::port::Port;
 use crate::cluster::{self, Scope};
 use crate::controller::{self, Context, keys};
 use crate::delivery::Outbound;
@@ -30,9 +30,9 @@ const WIND_DOWN_LIMIT: Duration = Duration::from_secs(125);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The address for the API, /healthz, /readyz and /metrics
-    #[arg(long, env = "HOOKYARD_LISTEN", default_value = "0.0.0.0:8080", value_name = "ADDR", value_parser = super::listen::parse_address)]
-    listen: SocketAddr,
+    /// The address for the API, /healthz, /readyz and /metrics. With no host it is every one, of IPv4 and IPv6
+    #[arg(long, env = "HOOKYARD_LISTEN", default_value = ":8080", value_name = "ADDR", value_parser = Port::parse)]
+    listen: Port,
     /// A SQLite file's path, or a postgres:// URL
     #[arg(
         long,
@@ -136,7 +136,7 @@ pub async fn run(args: Args, mut kubernetes: kubernetes::Options) -> anyhow::Res
         std::process::exit(130);
     });
 
-    let listener = super::listen::bind(args.listen)?;
+    let listener = args.listen.bind()?;
     tracing::info!(address = %listener.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");
     let server = Server::new(Arc::new(Registry::new(&scopes)), Arc::<Metrics>::default(), stopping.clone());
     let serving = spawn_vital("server", server::serve(server.clone(), listener, tls));
@@ -193,7 +193,7 @@ fn scopes(namespaces: &[String]) -> anyhow::Result<Vec<Scope>> {
     })
 }
 
-/// Waits for the database and the cluster if they are away, and fails if they cannot be used.
+/// Waits for the database and the cluster if they are away, or for the store's lock, and fails if they cannot be used.
 async fn start(
     args: &Args,
     kubernetes: &kubernetes::Options,
@@ -260,7 +260,7 @@ async fn when_reachable<T, F: Future<Output = store::Result<T>>>(
 ) -> store::Result<T> {
     let unless_unreachable = || async {
         match attempt().await {
-            Err(error @ StoreError::Unreachable(_)) => Err(error),
+            Err(error @ (StoreError::Unreachable(_) | StoreError::Locked(_))) => Err(error),
             other => Ok(other),
         }
     };

@@ -12,6 +12,9 @@ pub enum StoreError {
     Unreadable(String),
     #[error("the store is out of space")]
     NoSpace,
+    /// As while the pod that this one replaces is stopping.
+    #[error("the store {0} is locked: another process has it open. SQLite allows one replica; use PostgreSQL for more")]
+    Locked(String),
     /// The store cannot be used, and trying again will not help.
     #[error("{0}")]
     Refused(String),

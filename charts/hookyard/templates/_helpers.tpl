@@ -74,3 +74,15 @@ subjects:
 {{- define "hookyard.size" -}}
 {{ if kindIs "string" . }}{{ . }}{{ else }}{{ int64 . }}{{ end }}
 {{- end }}
+
+{{- /* OpenShift gives each namespace its own ids and refuses others, so there the image's are left out. */}}
+{{- define "hookyard.podSecurityContext" -}}
+{{- $context := deepCopy (.Values.podSecurityContext | default dict) }}
+{{- $setting := toString .Values.openShift }}
+{{- if or (eq $setting "true") (and (ne $setting "false") (.Capabilities.APIVersions.Has "security.openshift.io/v1")) }}
+{{- range $field := list "runAsUser" "runAsGroup" "fsGroup" }}
+{{- if eq (int64 (get $context $field)) 65532 }}{{ $_ := unset $context $field }}{{ end }}
+{{- end }}
+{{- end }}
+{{- toYaml $context }}
+{{- end }}

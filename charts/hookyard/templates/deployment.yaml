@@ -35,7 +35,7 @@ spec:
       # A Service named hookyard would inject HOOKYARD_… variables, which are flags.
       enableServiceLinks: false
       terminationGracePeriodSeconds: {{ int .Values.terminationGracePeriodSeconds }}
-      securityContext: {{- toYaml .Values.podSecurityContext | nindent 8 }}
+      securityContext: {{- include "hookyard.podSecurityContext" . | nindent 8 }}
       {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
       {{- with index $.Values $field }}{{ dict $field . | toYaml | nindent 6 }}{{ end }}
       {{- end }}

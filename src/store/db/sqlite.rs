@@ -60,9 +60,7 @@ impl Sqlite {
         }
         let lock = File::create(sibling(path, ".lock")).map_err(|error| refused(&error))?;
         lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => {
-                refused(&"another process has it open. SQLite allows one replica; use PostgreSQL for more")
-            }
+            TryLockError::WouldBlock => StoreError::Locked(path.display().to_string()),
             TryLockError::Error(error) => refused(&error),
         })?;
         Self::connect(path, Arc::new(lock), SETTINGS).map_err(|error| refused(&error))
