@@ -16,7 +16,7 @@ test: test-tools
 	cargo test --locked -- --test-threads=$(or $(THREADS),4) $(ONLY)
 
 test-tools:
-	@tools/require cargo go python3 cc openssl curl venv postgres promtool
+	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool
 	@tools/cluster/build etcd kube-apiserver kube-controller-manager kubectl helm >/dev/null
 	@tools/python -c pass
 	@go build -C tools/kstatus -o /dev/null .

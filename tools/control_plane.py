@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import shutil
 import signal
 import ssl
 import subprocess
@@ -31,6 +32,7 @@ class ControlPlane:
         self.port = free_port()
         self.server = f"https://127.0.0.1:{self.port}"
         self.etcd = f"http://127.0.0.1:{free_port()}"
+        self.etcd_peer = f"http://127.0.0.1:{free_port()}"
         self.running: dict[str, Process] = {}
 
     def spawn(self, program: str, *arguments: str) -> None:
@@ -53,7 +55,11 @@ class ControlPlane:
             "current-context": "local",
         }
         self.kubeconfig.write_text(json.dumps(kubeconfig))
-        peer = f"http://127.0.0.1:{free_port()}"
+        self.start_etcd()
+        self.start_api_server()
+
+    def start_etcd(self) -> None:
+        peer = self.etcd_peer
         self.spawn(
             "etcd",
             f"--data-dir={self.folder}/etcd",
@@ -65,9 +71,18 @@ class ControlPlane:
             f"--initial-advertise-peer-urls={peer}",
             f"--initial-cluster=default={peer}",
         )
-        self.start_api_server()
 
     def start_api_server(self) -> None:
+        """If `authorizer.json` is in the folder, the webhook in that kubeconfig is asked after RBAC."""
+        authorization = ["--authorization-mode=RBAC"]
+        if (self.folder / "authorizer.json").exists():
+            authorization = [
+                "--authorization-mode=RBAC,Webhook",
+                f"--authorization-webhook-config-file={self.folder}/authorizer.json",
+                "--authorization-webhook-version=v1",
+                "--authorization-webhook-cache-authorized-ttl=1ms",
+                "--authorization-webhook-cache-unauthorized-ttl=1ms",
+            ]
         self.spawn(
             "kube-apiserver",
             f"--etcd-servers={self.etcd}",
@@ -77,7 +92,7 @@ class ControlPlane:
             f"--secure-port={self.port}",
             "--endpoint-reconciler-type=none",
             "--service-cluster-ip-range=10.96.0.0/24",
-            "--authorization-mode=RBAC",
+            *authorization,
             f"--token-auth-file={self.folder}/tokens.csv",
             "--disable-admission-plugins=ServiceAccount",
             f"--service-account-key-file={self.folder}/sa.key",
@@ -112,6 +127,20 @@ class ControlPlane:
             "--controllers=garbagecollector,namespace,serviceaccount,clusterrole-aggregation",
         )
 
+    def back_up(self) -> None:
+        self.running["etcd"].send_signal(signal.SIGSTOP)
+        shutil.copytree(self.folder / "etcd", self.folder / "etcd-backup")
+        self.running["etcd"].send_signal(signal.SIGCONT)
+
+    def restore(self) -> None:
+        """The revision goes back with the data, as it does without etcdutl's --bump-revision."""
+        self.stop()
+        shutil.rmtree(self.folder / "etcd")
+        (self.folder / "etcd-backup").rename(self.folder / "etcd")
+        self.start_etcd()
+        self.start_api_server()
+        self.start_controllers()
+
     def environment(self) -> dict[str, str]:
         """For kubectl and helm. The user's own kubeconfig and caches are never touched."""
         path = f"{self.programs}{os.pathsep}{os.environ['PATH']}"
@@ -134,6 +163,8 @@ def main() -> None:
                 {"folder": folder, "programs": str(plane.programs), "port": plane.port, "etcd": plane.etcd},
                 {
                     "controllers": plane.start_controllers,
+                    "back-up": plane.back_up,
+                    "restore": plane.restore,
                     "kill": lambda: kill(plane.running["kube-apiserver"]),
                     "start": plane.start_api_server,
                     "pause": lambda: plane.running["kube-apiserver"].send_signal(signal.SIGSTOP),

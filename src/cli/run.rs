@@ -203,9 +203,10 @@ async fn start(
 ) -> anyhow::Result<(Arc<Context>, Claims)> {
     let roots = crate::tls::trusted_roots(args.extra_ca_file.as_deref())
         .map_err(|cause| anyhow!("--extra-ca-file: {cause}"))?;
-    let config = kubernetes.config().await?;
+    let mut config = kubernetes.config().await?;
     let client = kubernetes::client(config.clone())?;
-    let watch_client = kubernetes::client(kube::Config { default_retry: false, ..config })?;
+    config.default_retry = false;
+    let watch_client = kubernetes::client(config)?;
     let namespace = client.default_namespace().to_owned();
     let options = store::Options {
         max_namespace_bytes: args.max_namespace_bytes,

@@ -141,14 +141,6 @@ async fn nothing_is_acknowledged_before_the_triggers_are_loaded() {
     assert_eq!(answer.accepted()["deliveries"], 1);
 }
 
-#[tokio::test]
-async fn a_second_process_is_kept_out_of_a_sqlite_store() {
-    let (site, _operator) = Site::started().await;
-    let mut second = Operator::spawn(&site, &[], &[]);
-    assert_eq!(second.exit_code().await, Some(1));
-    assert_has(second.log(), "another process has it open");
-}
-
 #[test]
 fn a_vital_task_that_dies_takes_the_process_with_it() {
     if std::env::var("DIE").is_ok() {

@@ -82,7 +82,10 @@ async fn discarding_or_deleting_sends_nothing_and_calls_off_a_queued_replay() {
     drop(operator);
     site.kube.delete(&site.path(FD, name_of(&letters[2]))).await;
 
+    // Nobody saw that deletion, and a restore looks the same.
     let _operator = site.operator(&[]).await;
+    site.wait_for(FD, name_of(&letters[2]), |letter| letter["status"]["phase"] == "Pending").await;
+    site.kube.delete(&site.path(FD, name_of(&letters[2]))).await;
     site.status_when("t", |status| status["deadLetters"]["pending"] == 1).await;
     site.receiver.answer(200);
     site.edit("t", json!({"suspend": false})).await;

@@ -56,12 +56,18 @@ async fn a_deleted_namespaces_rows_are_erased_and_a_new_one_gets_none() {
     site.kube.namespace("down").await;
 
     site.namespace = own;
-    let _operator = site.operator(&[]).await;
+    let machine = Machine::new(&site);
+    let operator = machine.operator(&site, &[]).await;
+    until!(operator.metric("hookyard_held_events", "").await == 6.0);
+    assert_eq!(site.kube.list("/apis/hookyard.dev/v1alpha1/faileddeliveries").await, Vec::<Value>::new());
+    machine.set(Dial::ClockSeconds, 24 * 3600);
     let tables =
         ["queues", "deliveries", "letters", "letter_events", "attempts", "views", "payloads", "holds", "accounts"]
             .map(|table| format!("(SELECT count(*) FROM {table})"));
     until!(sql(&site.store, &format!("SELECT {}", tables.join(" + "))).await == 0);
-    assert_eq!(site.kube.list("/apis/hookyard.dev/v1alpha1/faileddeliveries").await, Vec::<Value>::new());
+    for cause in ["was deleted", "has been gone or replaced for 24 hours"] {
+        assert_has(site.logs(), &format!("a trigger's events are erased: its namespace {cause}"));
+    }
 }
 
 #[tokio::test]

@@ -275,7 +275,7 @@ async fn a_letter_keeps_its_event_and_the_counters_add_up(kind: StoreKind) {
     let letter = store.shown_letters(true, 0, 9).await.unwrap().remove(0);
     assert_eq!(
         (
-            store.letter_named("other", &letter.name).await.unwrap(),
+            store.letter_named("other", "other", &letter.name).await.unwrap(),
             store.letter_event(&letter).await.unwrap().unwrap().id
         ),
         (None, "1".to_owned())
@@ -298,7 +298,7 @@ async fn a_letter_keeps_its_event_and_the_counters_add_up(kind: StoreKind) {
     let replay = fixture.claim(1).await;
     assert_eq!((&replay[0].progress.id, replay[0].progress.attempts, replay[0].progress.retries), (&delivery_id, 1, 0));
     fixture.settle_all(replay, Outcome::Delivered).await;
-    assert_eq!(store.letter_named("ns", &letter.name).await.unwrap().unwrap().phase, Phase::Resolved);
+    assert_eq!(store.letter_named("ns", "ns", &letter.name).await.unwrap().unwrap().phase, Phase::Resolved);
 
     store.request_bulk(term, queue, Bulk::Discard, "v", Default::default()).await.unwrap();
     while store.advance_bulk(term, queue, Bulk::Discard).await.unwrap() {}

@@ -36,7 +36,7 @@ async fn private_authorities_and_client_certificates_apply_from_the_next_attempt
     site.settled("t", 1, 0).await;
 }
 
-async fn read_head(stream: &mut TcpStream) -> Option<String> {
+pub async fn read_head(stream: &mut TcpStream) -> Option<String> {
     let mut head = Vec::new();
     while !head.ends_with(b"\r\n\r\n") {
         head.push(stream.read_u8().await.ok()?);
@@ -45,7 +45,7 @@ async fn read_head(stream: &mut TcpStream) -> Option<String> {
 }
 
 /// Serves each connection with `serve`. Returns the port.
-async fn raw_server<F: Future<Output = Option<()>> + Send + 'static>(
+pub async fn raw_server<F: Future<Output = Option<()>> + Send + 'static>(
     serve: impl Fn(TcpStream) -> F + Send + 'static,
 ) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

@@ -1,4 +1,5 @@
-//! Preloaded into the operator alone, this gives it a small or slow disk, another clock, or a death at a chosen write.
+//! Preloaded into the operator alone, this gives it a small or slow disk, another clock, no IPv6, or a death at a
+//! chosen write.
 //!
 //! `SHIM_FOLDER` names the folder that stands for the volume, and `SHIM_DIALS` a file of settings, which
 //! tests/support/machine.rs changes while the process runs. It is for 64-bit Linux with glibc.
@@ -25,10 +26,13 @@ struct Dials {
     syncs_fail: AtomicI64,
     clock_seconds: AtomicI64,
     writes_until_death: AtomicI64,
+    no_ipv6: AtomicI64,
 }
 
 const EIO: c_int = 5;
 const ENOSPC: c_int = 28;
+const EAFNOSUPPORT: c_int = 97;
+const AF_INET6: c_int = 10;
 const SIGKILL: c_int = 9;
 const CLOCK_REALTIME: c_int = 0;
 const READ_AND_WRITE: c_int = 3;
@@ -146,4 +150,12 @@ pub unsafe extern "C" fn clock_gettime(clock: c_int, time: *mut i64) -> c_int {
         unsafe { *time += DIALS.clock_seconds.load(Relaxed) };
     }
     result
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn socket(family: c_int, kind: c_int, protocol: c_int) -> c_int {
+    if family == AF_INET6 && DIALS.no_ipv6.load(Relaxed) != 0 {
+        return fail(EAFNOSUPPORT);
+    }
+    real!(c"socket", extern "C" fn(c_int, c_int, c_int) -> c_int)(family, kind, protocol)
 }

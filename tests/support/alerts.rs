@@ -2,11 +2,13 @@
 
 use super::*;
 
-/// Fails unless it is as `expected` whether the alert fires once these metrics have stood for ten minutes.
+/// Fails unless it is as `expected` whether the alert fires once these metrics have stood for ten minutes. A
+/// counter grows by its value each minute.
 pub async fn assert_alert(site: &Site, metrics: &str, alert: &str, expected: bool) {
     let samples = metrics.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
-    let series =
-        Vec::from_iter(samples.map(|(series, value)| json!({"series": series, "values": format!("{value}+0x10")})));
+    let series = Vec::from_iter(samples.map(|(series, value)| {
+        json!({"series": series, "values": format!("{value}+{}x10", if series.contains("_total") { value } else { "0" })})
+    }));
     let question = json!({
         "expr": format!("count(count by (alertname) (ALERTS{{alertname='{alert}', alertstate='firing'}})) or vector(0)"),
         "eval_time": "10m",

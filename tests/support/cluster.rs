@@ -156,16 +156,22 @@ impl Kube {
         self.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}})).await;
     }
 
-    /// Makes the ServiceAccount if need be.
-    pub async fn token(&self, namespace: &str, account: &str, audiences: &[&str]) -> String {
+    /// Makes the ServiceAccount if need be. Returns its path.
+    pub async fn account(&self, namespace: &str, name: &str) -> String {
         let accounts = path("v1", "ServiceAccount", namespace);
-        let _ = self.post(&accounts, &json!({"metadata": {"name": account}})).await;
+        let _ = self.post(&accounts, &json!({"metadata": {"name": name}})).await;
+        format!("{accounts}/{name}")
+    }
+
+    pub async fn token(&self, namespace: &str, account: &str, audiences: &[&str]) -> String {
+        let account = self.account(namespace, account).await;
         let request = json!({"spec": {"audiences": audiences, "expirationSeconds": 86_400}});
-        text(&self.post(&format!("{accounts}/{account}/token"), &request).await.unwrap()["status"]["token"]).to_owned()
+        text(&self.post(&format!("{account}/token"), &request).await.unwrap()["status"]["token"]).to_owned()
     }
 
     /// Binds a ClusterRole to a ServiceAccount in `place`, or with "" everywhere. Returns the binding's path.
     pub async fn bind(&self, role: &str, place: &str, namespace: &str, account: &str) -> String {
+        self.account(namespace, account).await;
         let (version, kind) =
             ("rbac.authorization.k8s.io/v1", if place.is_empty() { "ClusterRoleBinding" } else { "RoleBinding" });
         let binding = json!({

@@ -28,7 +28,12 @@ impl Postgres {
         text(&self.keeper.facts["password"])
     }
 
-    fn url(&self, database: &str) -> String {
+    /// `name` is `port`, `standbyPort` or `poolerPort`.
+    pub fn port(&self, name: &str) -> u16 {
+        self.keeper.facts[name].as_u64().unwrap() as u16
+    }
+
+    pub fn url(&self, database: &str) -> String {
         format!("postgres://hookyard:{}@127.0.0.1:{}/{database}", self.password(), self.keeper.facts["port"])
     }
 

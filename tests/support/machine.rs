@@ -28,6 +28,7 @@ pub enum Dial {
     SyncsFail,
     ClockSeconds,
     WritesUntilDeath,
+    NoIpv6,
 }
 
 pub struct Machine {

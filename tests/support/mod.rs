@@ -3,7 +3,9 @@
 // Each of the programs that include this uses a part of it.
 #![allow(dead_code, unused_imports, unused_macros)]
 
+pub mod admission;
 pub mod alerts;
+pub mod backup;
 pub mod cluster;
 pub mod database;
 pub mod faults;

@@ -15,6 +15,7 @@ struct Orders {
     /// Connections up to this number pass nothing until this is lowered again.
     paused_below: usize,
     cut: bool,
+    target: u16,
     accepted: usize,
 }
 
@@ -32,13 +33,14 @@ impl Relay {
     /// All bytes take `delay` to get across, each way.
     pub async fn with_delay(target: u16, delay: Duration) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (port, orders) = (listener.local_addr().unwrap().port(), watch::Sender::new(Orders::default()));
+        let (port, orders) =
+            (listener.local_addr().unwrap().port(), watch::Sender::new(Orders { target, ..Orders::default() }));
         let shared = orders.clone();
         let accepting = async move {
             for number in 0.. {
                 let (near, _) = listener.accept().await.unwrap();
                 shared.send_modify(|orders| orders.accepted = number + 1);
-                tokio::spawn(pass(near, target, delay, number, shared.subscribe()));
+                tokio::spawn(pass(near, delay, number, shared.subscribe()));
             }
         };
         Self { port, orders, _task: AbortOnDropHandle::new(tokio::spawn(accepting)) }
@@ -54,19 +56,19 @@ impl Relay {
         self.orders.send_modify(|orders| orders.paused_below = if paused { usize::MAX } else { 0 });
     }
 
+    /// Closes every connection, and leads new ones to another port.
+    pub fn redirect(&self, target: u16) {
+        self.orders.send_modify(|orders| orders.target = target);
+    }
+
     /// Closes every connection, old or new, until it is called with false.
     pub fn cut(&self, cut: bool) {
         self.orders.send_modify(|orders| orders.cut = cut);
     }
 }
 
-async fn pass(
-    mut near: TcpStream,
-    target: u16,
-    delay: Duration,
-    number: usize,
-    mut orders: watch::Receiver<Orders>,
-) -> Option<()> {
+async fn pass(mut near: TcpStream, delay: Duration, number: usize, mut orders: watch::Receiver<Orders>) -> Option<()> {
+    let target = orders.borrow().target;
     let mut far = TcpStream::connect(("127.0.0.1", target)).await.ok()?;
     near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
     let ((from_near, to_near), (from_far, to_far)) = (near.split(), far.split());
@@ -74,7 +76,7 @@ async fn pass(
         std::pin::pin!(async { tokio::try_join!(copy(from_near, to_far, delay), copy(from_far, to_near, delay)) });
     loop {
         let now = *orders.borrow_and_update();
-        if now.cut {
+        if now.cut || now.target != target {
             return None;
         }
         tokio::select! {
