@@ -5,7 +5,7 @@ use serde::de::DeserializeOwned;
 
 /// JSON leaves these as they are, and YAML does not allow them.
 pub fn breaks_yaml(character: char) -> bool {
-    matches!(character, '\u{7F}'..='\u{9F}' | '\u{FEFF}' | '\u{FFFE}' | '\u{FFFF}')
+    matches!(character, '\u{7F}'..='\u{9F}' | '\u{FFFE}' | '\u{FFFF}')
 }
 
 /// Spells out each such character, in every string of `value`, as `\u007f`.
