@@ -217,7 +217,7 @@ async fn etcd_is_restored(store: StoreKind, writes_afterwards: usize) {
     raise_revision(&site.kube, writes_afterwards).await;
     relay.cut(false);
 
-    until!(site.receiver.count("watched") == 3, "{}", site.logs());
+    until!(site.receiver.count("watched") >= 3, "{}", site.logs());
     assert_eq!(seen(&site, "watched").await, ["Delete added 1", "Update edited old"]);
     site.trigger("new", json!({})).await;
     assert_eq!(

@@ -19,7 +19,8 @@ pub async fn seen(site: &Site, route: &str) -> Vec<String> {
         "{}",
         site.logs()
     );
-    until!(sql(&site.store, "SELECT count(*) FROM deliveries").await == 0);
+    let waiting = "SELECT count(*) FROM deliveries WHERE queue IN (SELECT queue FROM followers)";
+    until!(sql(&site.store, waiting).await == 0);
     let mut events: Vec<Value> = site.receiver.all(route).iter().map(Received::json).collect();
     site.receiver.forget();
     let name = |event: &Value| text(&event["object"]["metadata"]["name"]).to_owned();

@@ -87,8 +87,10 @@ impl Refusals {
         for ((queue, letter), outcome) in offers.iter().zip(outcomes) {
             match outcome? {
                 Outcome::Refused(error) => self.note(leader, queue, &error, began.elapsed()).await,
-                _ => {
-                    leader.store.set_shown(leader.term, vec![letter.id], true).await?;
+                taken => {
+                    // Without the UID it would be created again, and a quota counts that too.
+                    let uid = if let Outcome::Written(written) = taken { Some(written.object_uid) } else { None };
+                    leader.store.rewrite_object(leader.term, letter.id, uid).await?;
                     self.0.entry(queue.id).and_modify(|refusal| refusal.is_on = false);
                 }
             }
