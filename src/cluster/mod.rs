@@ -104,6 +104,18 @@ pub async fn trigger_uid(client: &Client, namespace: &str, name: &str) -> Result
     Ok(trigger.and_then(|trigger| trigger.metadata.uid))
 }
 
+/// Whether a kind's CRD is gone or going. Discovery tells that to anyone: the kind can no longer be created.
+pub async fn is_being_removed<K: Resource<DynamicType = ()>>(client: &Client) -> Result<bool, ApiError> {
+    match call(client.list_api_group_resources(&K::api_version(&()))).await {
+        Ok(list) => {
+            let found = list.resources.iter().find(|resource| resource.name == K::plural(&()));
+            Ok(found.is_none_or(|resource| !resource.verbs.iter().any(|verb| verb == "create")))
+        }
+        Err(ApiError { code: Some(404), .. }) => Ok(true),
+        Err(error) => Err(error),
+    }
+}
+
 /// An authorizer that could not be asked is an error, and not a no.
 pub async fn is_allowed(client: &Client, spec: SubjectAccessReviewSpec) -> Result<bool, ApiError> {
     let review = SubjectAccessReview { spec, ..SubjectAccessReview::default() };

@@ -263,3 +263,24 @@ async fn a_database_that_is_restored_under_a_running_operator_gets_its_triggers_
     until!(operator.try_post("t", "1").await.status == 202);
     site.settled("t", 1, 0).await;
 }
+
+#[tokio::test]
+async fn deleted_crds_take_no_event_with_them() {
+    let site = Site::private(StoreKind::Sqlite).await;
+    let operator = site.operator(&[]).await;
+    site.trigger("t", json!({})).await;
+    site.receiver.answer(400);
+    operator.post_many("t", 0..3).await;
+    site.dead_letters(3).await;
+    site.edit("t", json!({"suspend": true})).await;
+    operator.post("t", "3").await;
+    site.cluster.run("kubectl", "delete -f crds", "").await.ok();
+    until!(operator.log().contains("the CRD of FailedDeliveries is deleted"), "{}", operator.log());
+
+    site.cluster.run("kubectl", "apply -f crds", "").await.ok();
+    site.dead_letters(4).await;
+    site.receiver.answer(200);
+    until!(site.kube.try_apply(&site.manifest("t", json!({})), "").await.is_ok());
+    site.state("t", "Ready").await;
+    assert_has(site.hookyard("replay --all --trigger t", "").await.ok(), "4 delivered");
+}

@@ -39,7 +39,8 @@ enum Seen {
 struct Work {
     namespaces: HashMap<String, Option<String>>,
     requests: Vec<LetterRequest>,
-    deleted: Vec<i64>,
+    /// Each with its namespace.
+    deleted: Vec<(Letter, String)>,
     /// Letters whose objects are gone, though no deletion was seen.
     missing: Vec<i64>,
 }
@@ -63,15 +64,7 @@ impl Inbound {
                 Event::Delete(object) => {
                     let letter = self.letter(object, &mut work).await?;
                     if let Some(letter) = letter.filter(|letter| letter.object_uid == object.uid()) {
-                        if letter.phase != Phase::Resolved {
-                            let (namespace, name) = (object.namespace(), &letter.name);
-                            tracing::info!(
-                                namespace,
-                                name,
-                                "a dead letter is erased, as its FailedDelivery was deleted"
-                            );
-                        }
-                        work.deleted.push(letter.id);
+                        work.deleted.push((letter, object.namespace().unwrap_or_default()));
                     }
                 }
             }
@@ -81,12 +74,27 @@ impl Inbound {
             store.act_on_letters(term, work.requests).await?;
         }
         if !work.deleted.is_empty() {
-            store.delete_letters(term, work.deleted).await?;
+            self.take_deletions(work.deleted).await?;
         }
         for some in work.missing.chunks(LETTERS_AT_ONCE) {
             store.set_shown(term, some.to_vec(), false).await?;
         }
         Ok(())
+    }
+
+    /// Objects that go with their CRD were not discarded, so their letters wait for it to come back.
+    async fn take_deletions(&self, deleted: Vec<(Letter, String)>) -> anyhow::Result<()> {
+        let leader = &self.leader;
+        let ids = deleted.iter().map(|(letter, _)| letter.id).collect();
+        let pending = Vec::from_iter(deleted.iter().filter(|(letter, _)| letter.phase != Phase::Resolved));
+        if !pending.is_empty() && cluster::is_being_removed::<FailedDelivery>(&leader.client).await? {
+            crate::warn_calmly!("the CRD of FailedDeliveries is deleted, so dead letters wait in the store");
+            return Ok(leader.store.set_shown(leader.term, ids, false).await?);
+        }
+        for (Letter { name, .. }, namespace) in pending {
+            tracing::info!(namespace, name, "a dead letter is erased, as its FailedDelivery was deleted");
+        }
+        Ok(leader.store.delete_letters(leader.term, ids).await?)
     }
 
     async fn namespace_uid(&self, object: &Metadata, work: &mut Work) -> anyhow::Result<Option<String>> {
