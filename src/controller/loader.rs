@@ -10,6 +10,7 @@ use kube::core::DeserializeGuard;
 use kube::runtime::watcher::Event;
 use tokio::time::MissedTickBehavior;
 
+use super::unreadable::Unreadable;
 use super::{Context, prepare, secrets};
 use crate::api::WebhookTrigger;
 use crate::cluster::{self, Scope};
@@ -29,7 +30,7 @@ pub async fn load(context: Arc<Context>, scope: Scope) {
 
     let (api, failures) = (scope.api(&context.client), context.metrics.failures.load.clone());
     let mut events = cluster::watch::endless::<DeserializeGuard<WebhookTrigger>>(api, None, failures);
-    let mut loader = Loader { context, known: HashMap::new() };
+    let mut loader = Loader { context, known: HashMap::new(), unreadable: Unreadable::default() };
     let mut list = Vec::new();
     let mut comparing = tokio::time::interval(COMPARE_EVERY);
     comparing.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -41,45 +42,39 @@ pub async fn load(context: Arc<Context>, scope: Scope) {
                 // Whatever fails here is told by those who need the store or the cluster.
                 let _ = loader.drop_replaced_namespace(&scope).await;
                 let _ = loader.restore_queues().await;
+                let _ = loader.unreadable.report(&loader.context).await;
                 continue;
             }
         };
         match event {
-            Ok(Event::Init) => list.clear(),
-            Ok(Event::InitApply(object)) => list.extend(decoded(object)),
+            Ok(Event::Init) => {
+                list.clear();
+                loader.unreadable = Unreadable::default();
+            }
+            Ok(Event::InitApply(object)) => list.extend(loader.decoded(object)),
             Ok(Event::InitDone) => {
                 let listed: HashSet<String> = list.iter().filter_map(ResourceExt::uid).collect();
-                let gone: Vec<String> = loader.known.keys().filter(|uid| !listed.contains(*uid)).cloned().collect();
+                let is_gone = |uid: &&String| !listed.contains(*uid) && !loader.unreadable.has(uid);
+                let gone: Vec<String> = loader.known.keys().filter(is_gone).cloned().collect();
                 gone.iter().for_each(|uid| loader.remove(uid));
                 loader.apply(std::mem::take(&mut list)).await;
                 loader.context.registry.note_loaded(&scope);
             }
-            Ok(Event::Apply(object)) => loader.apply(Vec::from_iter(decoded(object))).await,
+            Ok(Event::Apply(object)) => {
+                let object = loader.decoded(object);
+                loader.apply(Vec::from_iter(object)).await;
+            }
             Ok(Event::Delete(object)) => {
                 let uid = object.uid().unwrap_or_default();
                 if let Some((entry, _)) = loader.known.get(&uid) {
                     loader.context.registry.note_in_sight(&entry.namespace, &entry.namespace_uid);
                 }
                 loader.remove(&uid);
+                loader.unreadable.forget(&uid);
             }
             Err(error) => loader.context.registry.note_break(&scope, &error),
         }
     }
-}
-
-fn decoded(object: DeserializeGuard<WebhookTrigger>) -> Option<WebhookTrigger> {
-    let unreadable = |invalid: &kube::core::error_boundary::InvalidObject| {
-        let (namespace, trigger) = (&invalid.metadata.namespace, &invalid.metadata.name);
-        tracing::warn!(
-            ?namespace,
-            ?trigger,
-            error = invalid.error,
-            "a trigger cannot be read: are the CRDs those of this version?"
-        );
-    };
-    let mut object = object.0.inspect_err(unreadable).ok()?;
-    object.metadata.managed_fields = None;
-    Some(object)
 }
 
 /// After a restore of etcd, a generation can come again with another spec.
@@ -102,9 +97,24 @@ struct Loader {
     context: Arc<Context>,
     /// By UID, each with the task that prepares it.
     known: HashMap<String, (Arc<Entry>, Task)>,
+    unreadable: Unreadable,
 }
 
 impl Loader {
+    fn decoded(&mut self, object: DeserializeGuard<WebhookTrigger>) -> Option<WebhookTrigger> {
+        match object.0 {
+            Ok(mut object) => {
+                self.unreadable.forget(&object.uid().unwrap_or_default());
+                object.metadata.managed_fields = None;
+                Some(object)
+            }
+            Err(invalid) => {
+                self.unreadable.note(invalid);
+                None
+            }
+        }
+    }
+
     fn remove(&mut self, uid: &str) {
         if let Some((entry, _)) = self.known.remove(uid) {
             self.context.store.serve(entry.queue, None);

@@ -23,6 +23,7 @@ mod secrets;
 mod signing_secret;
 mod status;
 mod status_writer;
+mod unreadable;
 
 pub use clear_up::adopt_stranded;
 pub use context::Context;

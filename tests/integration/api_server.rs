@@ -224,3 +224,23 @@ async fn a_status_that_cannot_be_written_raises_an_alert() {
     site.refuse_writes(&[]).await;
     assert_eq!(condition(&site.request(TRIGGER, "t", "test", "1").await, "Ready")["status"], "True");
 }
+
+#[tokio::test]
+async fn a_trigger_that_only_a_later_version_can_read_says_so() {
+    let site = Site::private(StoreKind::Sqlite).await;
+    let operator = site.operator(&[]).await;
+    site.trigger("edited", json!({})).await;
+    let crd = std::fs::read_to_string(format!("{ROOT}/crds/webhooktriggers.yaml")).unwrap();
+    site.cluster.run("kubectl", "apply -f -", crd.replace("- Drop\n", "- Later\n")).await.ok();
+    for name in ["edited", "new"] {
+        let later = site.manifest(name, json!({"retry": {"onClientError": "Later"}}));
+        until!(site.kube.try_apply(&later, "").await.is_ok());
+        assert_has(site.state(name, "InvalidSpec").await, "Unknown variant Later");
+    }
+    assert_alert(&site, &operator.get("/metrics").await.body, "HookyardTaskFails", true).await;
+    operator.post("edited", "1").await;
+    site.receiver.wait("edited", 1).await;
+    for name in ["edited", "new"] {
+        site.edit(name, json!({"retry": {"onClientError": "Retry"}})).await;
+    }
+}
