@@ -181,13 +181,19 @@ impl Site {
 
     /// Applies triggers named `<prefix>-0` and so on, and waits until every trigger that the operator has is Ready.
     pub async fn triggers(&self, operator: &Operator, prefix: &str, count: usize, spec: impl Fn(usize) -> Value) {
-        let before = operator.metric("hookyard_trigger_ready", "").await;
+        let before = self.kube.list(&self.path("WebhookTrigger", "")).await.len();
         each(0..count, async |n| self.kube.apply(&self.manifest(&format!("{prefix}-{n}"), spec(n))).await).await;
-        until!({
-            // A scrape of thousands of triggers is no small work.
-            tokio::time::sleep(Duration::from_micros(200) * count as u32).await;
-            operator.metric("hookyard_trigger_ready", "").await == before + count as f64
-        });
+        let mut ready;
+        until!(
+            {
+                // A scrape of thousands of triggers is no small work.
+                tokio::time::sleep(Duration::from_micros(200) * count as u32).await;
+                ready = operator.metric("hookyard_trigger_ready", "").await;
+                ready == (before + count) as f64
+            },
+            "{ready} are Ready\n{}",
+            self.logs()
+        );
     }
 
     /// Returns the message of the Ready condition.
