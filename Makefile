@@ -16,7 +16,7 @@ test: test-tools
 	cargo test --locked -- --test-threads=$(or $(THREADS),4) $(ONLY)
 
 test-tools:
-	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool
+	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool nginx
 	@tools/cluster/build etcd kube-apiserver kube-controller-manager kubectl helm >/dev/null
 	@tools/python -c pass
 	@go build -C tools/kstatus -o /dev/null .
@@ -51,7 +51,6 @@ fixtures: test-tools
 
 # ONLY=name runs the measures whose names contain it.
 bench: test-tools
-	@tools/require nginx
 	cargo bench --locked --bench targets -- $(ONLY)
 
 # MINUTES is for each store. SEED repeats a run's choice of faults.

@@ -2,9 +2,9 @@
 
 use std::os::unix::fs::FileExt;
 
-use crate::nginx::Nginx;
 use crate::report::*;
 use crate::rig::{fill, rig};
+use crate::support::nginx::Nginx;
 use crate::support::operator::Api;
 use crate::support::*;
 use crate::wire::{self, Load, Sink, clock, p99};

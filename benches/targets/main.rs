@@ -4,7 +4,6 @@ mod backlog;
 mod delay;
 mod fan_out;
 mod memory;
-mod nginx;
 mod report;
 mod rig;
 #[path = "../../tests/support/mod.rs"]

@@ -1,8 +1,8 @@
 //! Events a second.
 
-use crate::nginx::Nginx;
 use crate::report::*;
 use crate::rig::{fill, rig};
+use crate::support::nginx::Nginx;
 use crate::support::operator::Api;
 use crate::support::*;
 use crate::wire::{Load, Sink, clock};

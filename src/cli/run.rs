@@ -201,7 +201,7 @@ async fn start(
     scopes: Vec<Scope>,
     server: &Server,
 ) -> anyhow::Result<(Arc<Context>, Claims)> {
-    let roots = crate::tls::trusted_roots(args.extra_ca_file.as_deref())
+    let trust = crate::tls::Trust::of_system(args.extra_ca_file.as_deref())
         .map_err(|cause| anyhow!("--extra-ca-file: {cause}"))?;
     let mut config = kubernetes.config().await?;
     let client = kubernetes::client(config.clone())?;
@@ -231,7 +231,7 @@ async fn start(
             require_https: args.require_https,
             lookup: system_lookup(),
         },
-        roots: Arc::new(roots),
+        trust,
         proxies: hyper_util::client::proxy::matcher::Matcher::from_env(),
         tokens: tokens
             .map_err(|cause| anyhow!("jwt.pk8 in Secret {namespace}/{}-keys cannot be used: {cause}", args.instance))?,

@@ -9,7 +9,7 @@ use http::header;
 use super::mask::{MASK, Needles, hide};
 use super::request::{Attempt, Request};
 use super::sender::Sender;
-use super::transport::{Answer, Failure};
+use super::transport::{Answer, Deadline, Failure, Reading};
 use super::verdict;
 use crate::api::{AttemptSummary, FailureReason};
 use crate::clock;
@@ -58,7 +58,7 @@ pub async fn attempt(sender: &Sender, claim: &mut Claim) -> Option<Attempted> {
         Err(cause) => (record.summary.error, hopeless) = (Some(cause), Some(FailureReason::RenderFailed)),
         Ok(request) if !claim.place.fit_rendering(request.rendered_bytes(event)) => return None,
         Ok(request) => {
-            let sent = sender.transport.send(&request, claim.timeout).await;
+            let sent = sender.transport.send(&request, Deadline::after(claim.timeout), Reading::Excerpt).await;
             let masker = Masker { sender, request: &request, own: OnceCell::new() };
             match sent {
                 Ok(answer) => {

@@ -1,7 +1,6 @@
 //! Opening a connection to a destination: TCP, then perhaps a proxy, then perhaps TLS.
 
 use std::io::{self, IoSlice};
-use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -11,19 +10,17 @@ use http::Uri;
 use http::uri::Scheme;
 use hyper::rt::{Read, ReadBufCursor, Write};
 use hyper_rustls::HttpsConnector;
-use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::client::legacy::connect::proxy::Tunnel;
-use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
+use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::client::proxy::matcher::Intercept;
 use rustls::ClientConfig;
 use tower::{BoxError, Service};
 
 use super::egress::Egress;
+use super::tcp;
 
 /// A connection goes on opening after its request has given up, for the next one to use.
 const OPEN_LIMIT: Duration = Duration::from_secs(120);
-const KEEPALIVE_EVERY: Duration = Duration::from_secs(15);
-const KEEPALIVE_PROBES: u32 = 3;
 
 pub struct Dialler {
     pub tls: Arc<ClientConfig>,
@@ -37,23 +34,28 @@ impl Dialler {
     }
 
     async fn open(&self, destination: Uri) -> Result<Link, BoxError> {
+        let (egress, is_direct) = (self.egress.clone(), self.proxy.is_none());
+        let connector = tower::service_fn(move |uri: Uri| {
+            let egress = egress.clone();
+            async move {
+                let host = uri.host().unwrap_or_default();
+                let addresses = match tcp::literal(&uri) {
+                    Some(address) => vec![address],
+                    // Exactly the addresses that were checked are dialled, so an answer cannot change in between.
+                    None if is_direct => egress.resolve(host).await?,
+                    None => (egress.lookup)(host.to_owned()).await?,
+                };
+                tcp::connect(uri, addresses).await
+            }
+        });
         let Some(proxy) = &self.proxy else {
-            // Exactly the addresses that were checked are dialled, so an answer cannot change in between.
-            let egress = self.egress.clone();
-            let resolver = tower::service_fn(move |name: Name| {
-                let egress = egress.clone();
-                async move {
-                    let addresses = egress.resolve(name.as_str()).await?;
-                    Ok::<_, BoxError>(addresses.into_iter().map(|address| SocketAddr::new(address, 0)))
-                }
-            });
-            let mut direct = HttpsConnector::from((tcp(HttpConnector::new_with_resolver(resolver)), self.tls.clone()));
+            let mut direct = HttpsConnector::from((connector, self.tls.clone()));
             return Ok(Link { stream: Box::new(direct.call(destination).await?), to_proxy: false });
         };
         // The only host dialled is the proxy, which an administrator chose. It is spoken to in HTTP/1.1.
         let mut proxy_tls = ClientConfig::clone(&self.tls);
         proxy_tls.alpn_protocols.clear();
-        let mut to_proxy = HttpsConnector::from((tcp(HttpConnector::new()), proxy_tls));
+        let mut to_proxy = HttpsConnector::from((connector, proxy_tls));
         if destination.scheme() != Some(&Scheme::HTTPS) {
             return Ok(Link { stream: Box::new(to_proxy.call(proxy.uri().clone()).await?), to_proxy: true });
         }
@@ -64,19 +66,6 @@ impl Dialler {
         let mut tunnelled = HttpsConnector::from((tunnel, self.tls.clone()));
         Ok(Link { stream: Box::new(tunnelled.call(destination).await?), to_proxy: false })
     }
-}
-
-fn tcp<R>(mut connector: HttpConnector<R>) -> HttpConnector<R> {
-    connector.enforce_http(false);
-    connector.set_nodelay(true);
-    // This is shared out among a host's addresses.
-    connector.set_connect_timeout(Some(OPEN_LIMIT));
-    connector.set_keepalive(Some(KEEPALIVE_EVERY));
-    connector.set_keepalive_interval(Some(KEEPALIVE_EVERY));
-    connector.set_keepalive_retries(Some(KEEPALIVE_PROBES));
-    #[cfg(target_os = "linux")]
-    connector.set_tcp_user_timeout(Some(2 * KEEPALIVE_EVERY));
-    connector
 }
 
 trait Stream: Read + Write + Connection + Unpin + Send {}

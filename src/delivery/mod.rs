@@ -9,6 +9,7 @@ mod mask;
 pub mod request;
 mod sender;
 mod senders;
+mod tcp;
 pub mod transport;
 mod verdict;
 

@@ -143,6 +143,11 @@ impl Blueprint<'_> {
 }
 
 impl Request {
+    pub fn bare(method: Method, url: Url) -> Self {
+        let (headers, body, logged, secret_values, values) = Default::default();
+        Self { method, url, headers, body, logged, secret_values, values }
+    }
+
     /// The memory that it takes beyond its event's.
     pub fn rendered_bytes(&self, event: &Event) -> usize {
         let body = if self.body.as_ptr() == event.data.as_ptr() { 0 } else { self.body.len() };

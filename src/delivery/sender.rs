@@ -3,19 +3,19 @@
 use std::sync::{Arc, OnceLock};
 
 use hyper_util::client::proxy::matcher::Matcher;
-use rustls::RootCertStore;
 
 use super::egress::Egress;
 use super::jwt::TokenIssuer;
 use super::mask::Needles;
 use super::request::{Attempt, Blueprint, Request};
 use super::transport::Transport;
+use crate::tls::Trust;
 use crate::trigger::prepared::Prepared;
 
 /// What all triggers' requests share.
 pub struct Outbound {
     pub egress: Egress,
-    pub roots: Arc<RootCertStore>,
+    pub trust: Trust,
     pub proxies: Matcher,
     pub tokens: TokenIssuer,
 }
@@ -33,7 +33,7 @@ impl Sender {
         let transport = match previous.filter(|previous| previous.prepared.connects_like(&prepared)) {
             Some(previous) => previous.transport.clone(),
             None => {
-                let tls = prepared.credentials.tls.config(&outbound.roots).map_err(|problem| problem.message);
+                let tls = prepared.credentials.tls.config(&outbound.trust).map_err(|problem| problem.message);
                 Transport::new(tls, outbound.egress.clone(), &outbound.proxies, &prepared.destination)
             }
         };

@@ -30,8 +30,15 @@ use super::request::Request;
 pub const IDLE_LIMIT: Duration = Duration::from_secs(60);
 /// The status is known by then, so a slow body is not worth a place among the open requests.
 const BODY_PATIENCE: Duration = Duration::from_secs(1);
-/// How often a request is repeated that an HTTP/2 receiver says it has not looked at.
-const REPEATS_OF_REFUSED: usize = 2;
+pub const MAX_JUDGED_BYTES: usize = 64 << 10;
+const MAX_HEADERS: usize = 1024;
+const MAX_HTTP2_HEADER_BYTES: u32 = 256 << 10;
+/// How often a request is repeated that the receiver has not looked at. One that ends each HTTP/2 connection after a
+/// hundred requests can turn the same one away many times.
+const REPEATS_OF_UNSEEN: u32 = 64;
+/// Each repeat of a refused stream waits this much longer than the last.
+const REFUSAL_STEP: Duration = Duration::from_millis(10);
+const REPEATS_OF_REFUSED: u32 = 8;
 
 tokio::task_local! {
     /// Whether the request in hand opened its own connection.
@@ -52,6 +59,34 @@ pub struct Answer {
     pub body: Vec<u8>,
     /// The body was longer, slower, or cut off.
     pub truncated: bool,
+    /// It was slower or cut off, so another attempt might get more of it.
+    pub broke_off: bool,
+}
+
+/// When an attempt must be over.
+#[derive(Clone, Copy)]
+pub struct Deadline {
+    pub at: Instant,
+    pub timeout: Duration,
+}
+
+impl Deadline {
+    pub fn after(timeout: Duration) -> Self {
+        Self { at: Instant::now() + timeout, timeout }
+    }
+
+    pub fn describe(self) -> String {
+        format!("timeout: no answer within {:?}", self.timeout)
+    }
+}
+
+/// How much of an answer's body is wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    /// What the log shows, if it comes soon.
+    Excerpt,
+    /// Up to `MAX_JUDGED_BYTES`, for as long as the attempt may take.
+    Whole,
 }
 
 #[derive(Debug)]
@@ -74,23 +109,26 @@ impl Transport {
         Arc::new(Self { dialler, pooled: OnceLock::new() })
     }
 
-    pub async fn send(&self, request: &Request, timeout: Duration) -> Result<Answer, Failure> {
-        let deadline = Instant::now() + timeout;
-        let timed_out = |_| Failure::Other(format!("timeout: no answer within {timeout:?}"));
-        let (head, mut body) = timeout_at(deadline, self.exchange(request)).await.map_err(timed_out)??.into_parts();
-        let truncated = !body.is_end_stream();
-        let mut answer = Answer { status: head.status, headers: head.headers, body: Vec::new(), truncated };
-        let deadline = deadline.min(Instant::now() + BODY_PATIENCE);
-        while answer.truncated && answer.body.len() <= MAX_RESPONSE_BYTES {
+    pub async fn send(&self, request: &Request, deadline: Deadline, reading: Reading) -> Result<Answer, Failure> {
+        let timed_out = |_| Failure::Other(deadline.describe());
+        let (head, mut body) = timeout_at(deadline.at, self.exchange(request)).await.map_err(timed_out)??.into_parts();
+        let (status, truncated) = (head.status, !body.is_end_stream());
+        let mut answer = Answer { status, headers: head.headers, body: Vec::new(), truncated, broke_off: false };
+        let (limit, deadline) = match reading {
+            Reading::Excerpt => (MAX_RESPONSE_BYTES, deadline.at.min(Instant::now() + BODY_PATIENCE)),
+            Reading::Whole => (MAX_JUDGED_BYTES, deadline.at),
+        };
+        while answer.truncated && !answer.broke_off && answer.body.len() <= limit {
             match timeout_at(deadline, body.frame()).await {
                 Ok(Some(Ok(frame))) => {
-                    answer.body.extend(frame.data_ref().into_iter().flatten().take(MAX_RESPONSE_BYTES + 1))
+                    let (data, room) = (frame.into_data().unwrap_or_default(), limit + 1 - answer.body.len());
+                    answer.body.extend_from_slice(&data[..data.len().min(room)]);
                 }
                 Ok(None) => answer.truncated = false,
-                _ => break,
+                _ => answer.broke_off = true,
             }
         }
-        answer.body.truncate(MAX_RESPONSE_BYTES);
+        answer.body.truncate(limit);
         Ok(answer)
     }
 
@@ -103,22 +141,25 @@ impl Transport {
         };
         checked.map_err(Failure::Blocked)?;
         let pooled = self.pooled.get_or_init(|| client(dialler, usize::MAX));
-        let mut repeats = 0;
+        let (mut repeats, mut refusals, mut unpooled) = (0, 0, None);
         loop {
-            let sending = pooled.request(outgoing(request, dialler)?);
-            let sent = match DIALLED.scope(Cell::new(false), async { (sending.await, DIALLED.with(Cell::get)) }).await {
-                (Err(error), _) if was_refused(&error) && repeats < REPEATS_OF_REFUSED => {
-                    repeats += 1;
-                    continue;
-                }
-                // The receiver had closed an idle connection. That is not its answer, so it costs no retry.
-                (Err(error), false) if was_closed(&error) => {
-                    let again = client(dialler, 0).request(outgoing(request, dialler)?);
-                    again.await
-                }
-                (sent, _) => sent,
+            let sending = unpooled.as_ref().unwrap_or(pooled).request(outgoing(request, dialler)?);
+            let (sent, dialled) =
+                DIALLED.scope(Cell::new(false), async { (sending.await, DIALLED.with(Cell::get)) }).await;
+            let error = match sent {
+                Ok(response) => return Ok(response),
+                Err(error) => error,
             };
-            return sent.map_err(|error| failure(&error));
+            match unseen(&error) {
+                Some(Unseen::Refused) if refusals < REPEATS_OF_REFUSED => {
+                    Box::pin(tokio::time::sleep(REFUSAL_STEP * refusals)).await;
+                    refusals += 1;
+                }
+                Some(Unseen::Closing) if repeats < REPEATS_OF_UNSEEN => repeats += 1,
+                // The receiver had closed an idle connection. That is not its answer, so it costs no retry.
+                None if !dialled && unpooled.is_none() && was_closed(&error) => unpooled = Some(client(dialler, 0)),
+                _ => return Err(failure(&error)),
+            }
         }
     }
 }
@@ -128,6 +169,11 @@ fn client(dialler: &Arc<Dialler>, idle_connections: usize) -> Client {
         .timer(TokioTimer::new())
         .pool_timer(TokioTimer::new())
         .http1_title_case_headers(true)
+        .http1_allow_obsolete_multiline_headers_in_responses(true)
+        .http1_allow_spaces_after_header_name_in_responses(true)
+        .http1_ignore_invalid_headers_in_responses(true)
+        .http1_max_headers(MAX_HEADERS)
+        .http2_max_header_list_size(MAX_HTTP2_HEADER_BYTES)
         .http2_keep_alive_interval(Duration::from_secs(10))
         .pool_idle_timeout(IDLE_LIMIT)
         .pool_max_idle_per_host(idle_connections)
@@ -171,16 +217,27 @@ fn outgoing(request: &Request, dialler: &Dialler) -> Result<http::Request<Full<B
 }
 
 fn chain<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |error| (*error).source())
+    // An I/O error's `source` passes over the error that it wraps.
+    std::iter::successors(Some(error), |error| match (*error).downcast_ref::<std::io::Error>() {
+        Some(wrapper) => wrapper.get_ref().map(|inner| inner as &(dyn Error + 'static)),
+        None => (*error).source(),
+    })
 }
 
-/// RFC 9113, section 8.7: such a request has had no effect.
-fn was_refused(error: &SendError) -> bool {
-    let from_receiver =
-        chain(error).filter_map(|cause| cause.downcast_ref::<h2::Error>()).find(|error| error.is_remote());
-    from_receiver.is_some_and(|error| {
-        error.reason() == Some(if error.is_go_away() { h2::Reason::NO_ERROR } else { h2::Reason::REFUSED_STREAM })
-    })
+/// Why an HTTP/2 request has had no effect, by section 8.7 of RFC 9113.
+enum Unseen {
+    Refused,
+    /// Its connection was ending.
+    Closing,
+}
+
+fn unseen(error: &SendError) -> Option<Unseen> {
+    let error = chain(error).find_map(|cause| cause.downcast_ref::<h2::Error>()).filter(|error| error.is_remote())?;
+    match error.reason()? {
+        h2::Reason::NO_ERROR if error.is_go_away() => Some(Unseen::Closing),
+        h2::Reason::REFUSED_STREAM => Some(Unseen::Refused),
+        _ => None,
+    }
 }
 
 fn was_closed(error: &SendError) -> bool {
@@ -200,6 +257,9 @@ fn failure(error: &SendError) -> Failure {
         return Failure::Blocked(blocked.clone());
     }
     let stage = if error.is_connect() { "cannot connect" } else { "no answer" };
+    if let Some(cause) = chain(error).find_map(|cause| cause.downcast_ref::<rustls::Error>()) {
+        return Failure::Other(format!("{stage}: TLS: {}", crate::tls::explain(cause)));
+    }
     // The outer error says only that sending failed.
     Failure::Other(format!("{stage}: {}", crate::text::causes(error.source().unwrap_or(error))))
 }

@@ -1,4 +1,4 @@
-//! Checking a server's certificate as libpq does.
+//! Checking a server's certificate as libpq and curl do.
 //!
 //! webpki is asked first. It refuses two kinds that OpenSSL takes, and that PostgreSQL's manual makes: X.509 version 1,
 //! and an authority's own certificate on a server. Those are checked here, and refused if they use any feature that
@@ -35,15 +35,35 @@ pub struct Verifier {
 
 type Signed = Result<HandshakeSignatureValid, rustls::Error>;
 
-fn algorithms() -> rustls::crypto::WebPkiSupportedAlgorithms {
+pub(super) fn algorithms() -> rustls::crypto::WebPkiSupportedAlgorithms {
     super::provider().signature_verification_algorithms
 }
 
-fn parse(certificate: &CertificateDer) -> Result<Certificate, CertificateError> {
+pub(super) fn parse(certificate: &CertificateDer) -> Result<Certificate, CertificateError> {
     Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding)
 }
 
+pub(super) fn is_unfit_for_webpki(fields: &TbsCertificate) -> bool {
+    fields.version == Version::V1 || constraints(fields).is_some()
+}
+
+fn wrong_name(name: &ServerName) -> rustls::Error {
+    rustls::Error::General(format!("the server's certificate is not valid for name {}", name.to_str()))
+}
+
 impl Verifier {
+    /// For a certificate that is itself trusted, whoever has issued it.
+    pub(super) fn verify_exact(
+        &self,
+        own: &CertificateDer,
+        name: &ServerName,
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let fields = parse(own)?.tbs_certificate;
+        check_alone(&fields, now)?;
+        if is_for(&fields, &name.to_str()) { Ok(ServerCertVerified::assertion()) } else { Err(wrong_name(name)) }
+    }
+
     fn check_issuer(&self, own: &CertificateDer, sent: &[CertificateDer], now: UnixTime) -> Result<(), rustls::Error> {
         let mut anchors = RootCertStore::empty();
         anchors.add_parsable_certificates(self.roots.iter().cloned());
@@ -52,7 +72,7 @@ impl Verifier {
         let Err(refusal) = strictly else { return Ok(()) };
         let own = parse(own)?;
         let fields = &own.tbs_certificate;
-        if fields.version != Version::V1 && constraints(fields).is_none() {
+        if !is_unfit_for_webpki(fields) {
             return Err(refusal);
         }
         let usages = fields.get::<ExtendedKeyUsage>().map_err(|_| CertificateError::BadEncoding)?;
@@ -195,7 +215,7 @@ impl ServerCertVerifier for Verifier {
                 false => is_for(&parse(own)?.tbs_certificate, &name.to_str()),
             };
             if !is_right {
-                return Err(rustls::Error::General(format!("the certificate is not valid for name {}", name.to_str())));
+                return Err(wrong_name(name));
             }
         }
         Ok(ServerCertVerified::assertion())

@@ -1,14 +1,20 @@
 //! Reading certificates and keys. No error quotes their content.
 
+mod explain;
 pub mod lenient;
+mod trust;
 
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
+use rustls::client::WantsClientCert;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
+
+pub use explain::explain;
+pub use trust::Trust;
 
 pub fn provider() -> Arc<CryptoProvider> {
     static PROVIDER: LazyLock<Arc<CryptoProvider>> =
@@ -67,7 +73,13 @@ pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> 
 
 /// A client's settings, with an optional certificate chain and key in PEM.
 pub fn client_config(roots: Arc<RootCertStore>, own: Option<(&[u8], &[u8])>) -> Result<ClientConfig, String> {
-    let builder = client_builder()?.with_root_certificates(roots);
+    finish(client_builder()?.with_root_certificates(roots), own)
+}
+
+fn finish(
+    builder: ConfigBuilder<ClientConfig, WantsClientCert>,
+    own: Option<(&[u8], &[u8])>,
+) -> Result<ClientConfig, String> {
     let mut config = match own {
         Some((chain, key)) => {
             let (chain, key) = identity(chain, key)?;

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use rustls::RootCertStore;
 use url::Url;
 
 use super::credentials::{Credentials, TlsMaterial, UsableSecret};
 use super::{Problem, Reason, Trigger};
-use crate::tls;
+use crate::tls::Trust;
 
 pub struct Prepared {
     pub trigger: Arc<Trigger>,
@@ -29,7 +28,7 @@ impl Prepared {
         let credentials = Credentials::resolve(&trigger, template, find_secret)?;
         let (destination, host_is_secret) = template.destination(&credentials.secrets)?;
         if credentials.tls != TlsMaterial::default() {
-            credentials.tls.config(&Arc::new(RootCertStore::empty()))?;
+            credentials.tls.config(&Trust::default())?;
         }
         Ok(Self { trigger, credentials, destination, host_is_secret })
     }
@@ -41,16 +40,20 @@ impl Prepared {
 }
 
 impl TlsMaterial {
-    /// `public_roots` are trusted unless the trigger names its own authorities.
-    pub fn config(&self, public_roots: &Arc<RootCertStore>) -> Result<rustls::ClientConfig, Problem> {
+    /// `common` is trusted unless the trigger names its own authorities.
+    pub fn config(&self, common: &Trust) -> Result<rustls::ClientConfig, Problem> {
+        self.config_with(if self.authorities.is_some() { Trust::default() } else { common.clone() })
+    }
+
+    /// `trust` is trusted beside the trigger's own authorities.
+    pub fn config_with(&self, mut trust: Trust) -> Result<rustls::ClientConfig, Problem> {
         let unusable = |field, cause| {
             Problem::new(Reason::SecretUnavailable, field, format!("the Secret cannot be used: {cause}"))
         };
-        let roots = match &self.authorities {
-            Some(pem) => Arc::new(tls::roots_from_pem(pem).map_err(|cause| unusable("spec.tls.caSecretRef", cause))?),
-            None => public_roots.clone(),
-        };
+        if let Some(pem) = &self.authorities {
+            trust = trust.and(pem).map_err(|cause| unusable("spec.tls.caSecretRef", cause))?;
+        }
         let own = self.chain_and_key.as_ref().map(|(chain, key)| (&chain[..], &key[..]));
-        tls::client_config(roots, own).map_err(|cause| unusable("spec.tls.clientSecretRef", cause))
+        trust.client_config(own).map_err(|cause| unusable("spec.tls.clientSecretRef", cause))
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use futures::FutureExt;
 use hookyard::delivery::egress::{Blocked, Egress};
 use hookyard::delivery::request::Request;
-use hookyard::delivery::transport::{Failure, Transport};
+use hookyard::delivery::transport::{Answer, Deadline, Failure, Reading, Transport};
 
 use crate::support::*;
 
@@ -21,6 +21,13 @@ fn egress(allowed: &[&str], answers: &[&[&str]]) -> Egress {
 
 fn url(host: &str) -> url::Url {
     format!("http://{host}/").parse().unwrap()
+}
+
+async fn send(rules: Egress, url: &url::Url) -> Result<Answer, Failure> {
+    let tls = hookyard::tls::client_config(Arc::new(rustls::RootCertStore::empty()), None);
+    let transport = Transport::new(tls, rules, &hyper_util::client::proxy::matcher::Matcher::builder().build(), url);
+    let request = Request::bare(http::Method::GET, url.clone());
+    transport.send(&request, Deadline::after(Duration::from_secs(20)), Reading::Excerpt).await
 }
 
 #[test]
@@ -69,21 +76,7 @@ async fn an_answer_that_changes_between_the_check_and_the_dial_is_caught() {
     let url: url::Url = format!("http://rebinding.test:{}/t", receiver.port).parse().unwrap();
     assert_eq!(rules.check(&url).await, Ok(()));
 
-    let request = Request {
-        method: http::Method::GET,
-        url: url.clone(),
-        headers: Default::default(),
-        body: Default::default(),
-        logged: Default::default(),
-        secret_values: vec![],
-        values: Default::default(),
-    };
-    let send = async |rules: Egress| {
-        let tls = hookyard::tls::client_config(Arc::new(rustls::RootCertStore::empty()), None);
-        Transport::new(tls, rules, &hyper_util::client::proxy::matcher::Matcher::builder().build(), &url)
-            .send(&request, PATIENCE)
-            .await
-    };
+    let send = async |rules: Egress| send(rules, &url).await;
     assert!(matches!(send(rules.clone()).await, Err(Failure::Blocked(Blocked::Address { .. }))));
     assert!(matches!(send(rules).await, Err(Failure::Other(_))), "a name that does not resolve is only retried");
     assert_eq!(receiver.count("t"), 0);
@@ -102,4 +95,25 @@ async fn a_blocked_trigger_is_not_ready_and_keeps_its_events() {
     assert_eq!(site.receiver.count("t"), 0);
     let _operator = site.operator(&[]).await;
     assert_eq!(site.receiver.wait("t", 1).await[0].header("x-hookyard-attempt"), "1");
+}
+
+#[tokio::test]
+async fn addresses_that_drop_or_refuse_connections_are_passed_over_within_the_attempt() {
+    let receiver = Receiver::start().await;
+    let dead = Vec::from_iter((2..14).map(|last| format!("127.0.0.{last}")));
+    // A listener whose queue is full drops what comes, as a dead host does.
+    let _full = each(&dead, async |host| {
+        let (socket, address) =
+            (tokio::net::TcpSocket::new_v4().unwrap(), (host.parse::<IpAddr>().unwrap(), receiver.port));
+        socket.bind(address.into()).unwrap();
+        (socket.listen(0).unwrap(), tokio::net::TcpStream::connect(address).await.unwrap())
+    })
+    .await;
+    let url = format!("http://many.test:{}/t", receiver.port).parse().unwrap();
+    for count in [1, dead.len()] {
+        let answer = Vec::from_iter(dead[..count].iter().map(String::as_str).chain(["127.0.0.99", "127.0.0.1"]));
+        assert_eq!(send(egress(&["127.0.0.0/8"], &[&answer]), &url).await.unwrap().status, 200);
+    }
+    let refused = send(egress(&["127.0.0.0/8"], &[&["127.0.0.98", "127.0.0.99"]]), &url).await;
+    assert!(matches!(refused, Err(Failure::Other(cause)) if cause.contains("refused")));
 }

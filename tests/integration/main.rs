@@ -7,6 +7,7 @@ mod abuse;
 mod addresses;
 mod api_server;
 mod attempt_log;
+mod certificates;
 mod chart;
 mod commands;
 mod controller;

@@ -3,6 +3,7 @@
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
+use crate::support::nginx::Nginx;
 use crate::support::pki::{Authority, https};
 use crate::support::*;
 
@@ -151,6 +152,29 @@ async fn a_stream_that_an_http2_receiver_refuses_costs_no_attempt() {
 }
 
 #[tokio::test]
+async fn no_retry_is_spent_on_requests_that_nginx_turns_away_with_its_http2_connections() {
+    let ((site, operator), authority) = (Site::started().await, Authority::generate());
+    let (certificate, key) = authority.issue();
+    let (certificate, key) = (site.file("tls.crt", certificate), site.file("tls.key", key));
+    let directives = format!(
+        "ssl_certificate {certificate}; ssl_certificate_key {key}; keepalive_requests 100;
+         if ($http2 = '') {{ return 505; }}"
+    );
+    let nginx = Nginx::start(site.receiver.port, "ssl http2", &directives).await;
+    site.secret("ca", json!({"ca.crt": authority.pem()})).await;
+    let spec = json!({
+        "url": nginx.url.replace("http:", "https:") + "/t", "tls": {"caSecretRef": {"name": "ca"}}, "timeout": "2m",
+        "retry": {"schedule": []}, "delivery": {"maxInFlight": 256},
+    });
+    site.trigger("t", spec).await;
+    operator.post_many("t", 0..5000).await;
+    site.status_when("t", |status| status["deliveries"]["pending"] == 0 && status["deliveries"]["succeeded"] != 0)
+        .await;
+    assert_eq!(operator.attempts("t", "?failed=true&limit=3").await.json()["items"], json!([]));
+    assert_eq!(site.receiver.count("t"), 5000);
+}
+
+#[tokio::test]
 async fn the_operators_port_serves_tls_and_follows_a_renewal() {
     let site = Site::new().await;
     let install = |authority: &Authority| {
@@ -206,10 +230,15 @@ async fn every_strange_answer_gives_one_clean_record() {
     let (site, operator) = Site::started().await;
     let port = raw_server(|mut stream| async move {
         let head = read_head(&mut stream).await?;
+        let crowded = format!("HTTP/1.1 200 OK\r\n{}Content-Length: 2\r\n\r\nok", "Set-Cookie: a=b\r\n".repeat(1000));
         let (start, repeated): (&[u8], &[u8]) = match head.split(['/', ' ']).nth(2)? {
             "endless" => (b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n", b"10\r\naaaaaaaaaaaaaaaa\r\n"),
             "huge" => (b"HTTP/1.1 200 OK\r\nContent-Length: 99999999999\r\n\r\n", &[b'a'; 8192]),
             "binary" => (b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\nX-Odd: \xFF\r\n\r\na\xFF\0b", b""),
+            "folded" => (b"HTTP/1.1 200 OK\r\nX-A: a\r\n b\r\nContent-Length: 2\r\n\r\nok", b""),
+            "spaced" => (b"HTTP/1.1 200 OK\r\nX-A : a\r\nContent-Length : 2\r\n\r\nok", b""),
+            "sloppy" => (b"HTTP/1.1 200\nX A: a\nX-(B): b\nContent-Length: 2\n\nok", b""),
+            "crowded" => (crowded.as_bytes(), b""),
             "cut" => (b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\nab", b""),
             "stalled" => {
                 return stream
@@ -233,6 +262,10 @@ async fn every_strange_answer_gives_one_clean_record() {
         ("endless", Ok(&*excerpt)),
         ("huge", Ok(&excerpt)),
         ("binary", Ok("a\u{FFFD}\0b")),
+        ("folded", Ok("ok")),
+        ("spaced", Ok("ok")),
+        ("sloppy", Ok("ok")),
+        ("crowded", Ok("ok")),
         ("cut", Ok("ab")),
         ("stalled", Ok("ab")),
         ("silent", Err("timeout")),
@@ -251,7 +284,7 @@ async fn every_strange_answer_gives_one_clean_record() {
         match expected {
             Ok(body) => assert_eq!(
                 (text(&records[0]["response"]["body"]), &records[0]["response"]["bodyTruncated"]),
-                (body, &json!(name != "binary")),
+                (body, &json!(name != "binary" && body != "ok")),
                 "{name}"
             ),
             Err(cause) => assert_has(&records[0]["error"], cause),

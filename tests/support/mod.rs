@@ -13,6 +13,7 @@ pub mod format_1;
 pub mod ledger;
 pub mod loads;
 pub mod machine;
+pub mod nginx;
 pub mod operator;
 pub mod pki;
 pub mod receiver;
