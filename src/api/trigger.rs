@@ -108,6 +108,9 @@ pub struct WebhookTriggerSpec {
     /// A private certificate authority, and a client certificate.
     pub tls: Option<TlsSpec>,
 
+    /// Rules that judge an answer by more than its status.
+    pub response: Option<ResponseSpec>,
+
     /// When to try again, and what to do with a request that the receiver refuses.
     pub retry: Option<RetrySpec>,
 
@@ -245,6 +248,20 @@ pub struct TlsSpec {
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
 #[serde(rename_all = "camelCase")]
+pub struct ResponseSpec {
+    /// A CEL expression over `status`, `headers`, `body` and `json`. The event is delivered only if it is true.
+    /// Default: the status is 2xx.
+    #[schemars(length(max = 4096))]
+    pub success_when: Option<String>,
+
+    /// The same, for whether an answer is retried. Default, and if it fails: the status is 408, 429 or 5xx. A
+    /// throttled attempt is retried in any case.
+    #[schemars(length(max = 4096))]
+    pub retry_when: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+#[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "!(has(self.schedule) && has(self.backoff))",
     "message": "set either schedule or backoff, not both",
@@ -257,8 +274,8 @@ pub struct RetrySpec {
     /// Waits that grow by a factor, in place of `schedule`.
     pub backoff: Option<BackoffSpec>,
 
-    /// What a 3xx answer, or a 4xx other than 408 and 429, leads to. Default: DeadLetter. Drop loses the event, and
-    /// counts it.
+    /// What an answer leads to that is neither a success nor retried, such as a 3xx or most 4xx. Default: DeadLetter.
+    /// Drop loses the event, and counts it.
     pub on_client_error: Option<OnClientError>,
 }
 

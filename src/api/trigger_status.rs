@@ -35,7 +35,7 @@ pub struct WebhookTriggerStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub filter_errors: Option<FilterErrors>,
 
-    /// When a receiver last answered 2xx.
+    /// When an event was last delivered.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_success_time: Option<String>,
 
@@ -64,7 +64,7 @@ impl WebhookTriggerStatus {
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
 pub struct DeliveryCounts {
-    /// Answered with 2xx.
+    /// Answered with 2xx, or as `response.successWhen` asks.
     pub succeeded: i64,
     /// Given up, and made dead letters.
     pub failed: i64,
@@ -112,6 +112,12 @@ pub struct AttemptSummary {
     /// The receiver's HTTP status, if it answered.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status_code: Option<i32>,
+    /// What the rules in `response` made of the answer, such as `successWhen is false`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
+    /// Whether the event was delivered, where a rule has decided that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub delivered: Option<bool>,
     /// Why there was no answer.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
@@ -125,14 +131,15 @@ pub struct AttemptSummary {
 
 impl AttemptSummary {
     pub fn succeeded(&self) -> bool {
-        matches!(self.status_code, Some(200..=299))
+        self.delivered.unwrap_or(matches!(self.status_code, Some(200..=299)))
     }
 
     /// The status or the error, as a phrase.
     pub fn result(&self) -> String {
-        match (self.status_code, &self.error) {
-            (Some(code), _) => format!("HTTP {code}"),
-            (None, error) => error.clone().unwrap_or_default(),
+        match (self.status_code, &self.rule) {
+            (Some(code), Some(rule)) => format!("HTTP {code} ({rule})"),
+            (Some(code), None) => format!("HTTP {code}"),
+            (None, _) => self.error.clone().unwrap_or_default(),
         }
     }
 }

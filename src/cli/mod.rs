@@ -13,6 +13,7 @@ mod migrate;
 mod output;
 mod port;
 mod render;
+mod render_answer;
 mod run;
 mod send;
 mod trigger_requests;
@@ -46,7 +47,7 @@ enum Command {
     Check(check::Args),
     /// Show the request that a trigger makes of an event, with no cluster
     #[command(
-        after_help = "Examples:\n  hookyard render -f trigger.yaml --data event.json\n  echo '{\"id\": 7}' | hookyard render -f trigger.yaml --data - --secret TOKEN=abc -o json"
+        after_help = "Examples:\n  hookyard render -f trigger.yaml --data event.json\n  echo '{\"id\": 7}' | hookyard render -f trigger.yaml --data - --secret TOKEN=abc -o json\n  hookyard render -f trigger.yaml --status 200 --body '{\"ok\": false}'"
     )]
     Render(render::Args),
     /// Post an event to the operator

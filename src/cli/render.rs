@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::output::{self, Output};
+use super::render_answer::{self, Judged};
 use crate::api::SIGNING_KEY;
 use crate::delivery::jwt::{self, TokenIssuer};
 use crate::delivery::request::{Attempt, Blueprint};
@@ -29,8 +30,8 @@ pub struct Args {
     #[arg(long)]
     name: Option<String>,
     /// The event's data: a JSON file, - for standard input, or the JSON itself
-    #[arg(short, long, allow_hyphen_values = true, value_name = "FILE")]
-    data: String,
+    #[arg(short, long, allow_hyphen_values = true, value_name = "FILE", required_unless_present = "answer")]
+    data: Option<String>,
     /// The event's type [default: one that the trigger takes]
     #[arg(long = "type", value_name = "TYPE")]
     type_: Option<String>,
@@ -40,6 +41,8 @@ pub struct Args {
     /// A secret that the templates use. Without SIGNING_SECRET, a stand-in signs
     #[arg(long = "secret", value_name = "KEY=VALUE")]
     secrets: Vec<String>,
+    #[command(flatten)]
+    answer: render_answer::Args,
     #[command(flatten)]
     output: Output,
 }
@@ -54,30 +57,43 @@ struct Rendered {
     url: Option<String>,
     headers: Option<BTreeMap<String, String>>,
     body: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    response: Option<Judged>,
 }
 
 pub fn run(args: &Args, namespace: Option<String>) -> anyhow::Result<bool> {
     ensure!(
-        args.data != "-" || args.file.as_os_str() != "-",
+        args.data.as_deref() != Some("-") || args.file.as_os_str() != "-",
         "only one of --filename and --data can be standard input"
     );
     let mut trigger = load(args)?;
     trigger.namespace = namespace.unwrap_or(trigger.namespace);
-    let data = output::json_argument(&args.data)?;
+    let Some(data) = &args.data else {
+        let judged = args.answer.judge(&trigger)?;
+        args.output.print(&serde_json::json!({"response": judged}), || judged.line())?;
+        return Ok(true);
+    };
+    let data = output::json_argument(data)?;
     let type_ = args.type_.clone().unwrap_or_else(|| likely_type(&trigger, &data));
     let event = Event {
         subject: args.subject.clone(),
         ..Event::new(uuid::Uuid::new_v4().to_string(), type_, "hookyard render".to_owned(), data)
     };
-    let rendered = match mismatch(&trigger, &event) {
+    let mut rendered = match mismatch(&trigger, &event) {
         Some(reason) => Rendered { reason: Some(reason), ..Rendered::default() },
         None => render(&trigger, &event, &args.secrets)?,
     };
-    args.output.print(&rendered, || match &rendered {
-        Rendered { method: Some(method), url: Some(url), headers: Some(headers), body: Some(body), .. } => {
-            output::message(&format!("{method} {url}"), headers.clone(), body)
-        }
-        Rendered { reason, .. } => format!("No match: {}\n", reason.as_deref().unwrap_or_default()),
+    if args.answer.is_given() {
+        rendered.response = Some(args.answer.judge(&trigger)?);
+    }
+    args.output.print(&rendered, || {
+        let request = match &rendered {
+            Rendered { method: Some(method), url: Some(url), headers: Some(headers), body: Some(body), .. } => {
+                output::message(&format!("{method} {url}"), headers.clone(), body)
+            }
+            Rendered { reason, .. } => format!("No match: {}\n", reason.as_deref().unwrap_or_default()),
+        };
+        request + &rendered.response.as_ref().map_or(String::new(), |judged| format!("\n{}", judged.line()))
     })?;
     Ok(true)
 }
@@ -170,6 +186,7 @@ fn render(trigger: &Trigger, event: &Event, secrets: &[String]) -> anyhow::Resul
             request.headers.iter().map(|(name, value)| (spelling(template, name), text(value.as_bytes()))).collect(),
         ),
         body: Some(text(&request.body)),
+        response: None,
     })
 }
 

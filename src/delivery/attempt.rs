@@ -6,11 +6,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use http::header;
 
-use super::mask::{MASK, Needles, hide};
+use super::mask::{MASK, MAX_RESPONSE_BYTES, Needles, hide};
 use super::request::{Attempt, Request};
 use super::sender::Sender;
-use super::transport::{Answer, Deadline, Failure, Reading};
-use super::verdict;
+use super::transport::{Answer, Deadline, Failure, MAX_JUDGED_BYTES, Reading};
+use super::verdict::{self, Judgement, Verdict};
 use crate::api::{AttemptSummary, FailureReason};
 use crate::clock;
 use crate::store::{AttemptRecord, Claim, LoggedResponse, Outcome};
@@ -50,19 +50,25 @@ pub async fn attempt(sender: &Sender, claim: &mut Claim) -> Option<Attempted> {
         ..AttemptSummary::default()
     };
     let mut record = AttemptRecord { summary, ..AttemptRecord::default() };
-    let mut pause = None;
+    let rules = &sender.prepared.trigger.response;
+    let (reading, answer_bytes) =
+        if rules.is_empty() { (Reading::Excerpt, 0) } else { (Reading::Whole, MAX_JUDGED_BYTES) };
+    let mut verdict = Verdict::Failed;
     let mut hopeless = None;
     match catch_unwind(AssertUnwindSafe(|| sender.build(&attempt)))
         .unwrap_or_else(|_| Err("rendering failed unexpectedly".to_owned()))
     {
         Err(cause) => (record.summary.error, hopeless) = (Some(cause), Some(FailureReason::RenderFailed)),
-        Ok(request) if !claim.place.fit_rendering(request.rendered_bytes(event)) => return None,
+        Ok(request) if !claim.place.fit_rendering(request.rendered_bytes(event) + answer_bytes) => return None,
         Ok(request) => {
-            let sent = sender.transport.send(&request, Deadline::after(claim.timeout), Reading::Excerpt).await;
+            let sent = sender.transport.send(&request, Deadline::after(claim.timeout), reading).await;
             let masker = Masker { sender, request: &request, own: OnceCell::new() };
             match sent {
                 Ok(answer) => {
-                    pause = verdict::pause(answer.status, &answer.headers, SystemTime::now());
+                    let Judgement { verdict: judged, rule } = verdict::judge(rules, &answer, SystemTime::now());
+                    verdict = judged;
+                    record.summary.delivered = rule.is_some().then_some(verdict == Verdict::Delivered);
+                    record.summary.rule = rule.map(|rule| masker.hide(rule.as_bytes(), false));
                     record.summary.status_code = Some(answer.status.as_u16().into());
                     record.response = Some(masker.response(&answer));
                 }
@@ -85,13 +91,14 @@ pub async fn attempt(sender: &Sender, claim: &mut Claim) -> Option<Attempted> {
     let outcome = match hopeless {
         Some(reason) => Outcome::GiveUp(reason, summary.result()),
         None => verdict::outcome(
-            summary.status_code.map(|code| code as u16),
+            verdict,
             || summary.result(),
             &sender.prepared.trigger.policy,
             progress.retries,
             rand::random(),
         ),
     };
+    let pause = if let Verdict::Throttled(pause) = verdict { pause } else { None };
     Some(Attempted { outcome, record, pause, took })
 }
 
@@ -131,10 +138,8 @@ impl Masker<'_> {
             };
             Some((name.clone(), logged.into()))
         });
-        LoggedResponse {
-            headers: headers.collect(),
-            body: self.hide(&answer.body, answer.truncated),
-            body_truncated: answer.truncated,
-        }
+        let excerpt = &answer.body[..answer.body.len().min(MAX_RESPONSE_BYTES)];
+        let body_truncated = answer.truncated || excerpt.len() < answer.body.len();
+        LoggedResponse { headers: headers.collect(), body: self.hide(excerpt, body_truncated), body_truncated }
     }
 }

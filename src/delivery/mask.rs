@@ -11,7 +11,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_decode, percent_encode};
 
 pub const MASK: &str = "***";
 const WINDOW: usize = 8;
-/// An answer is read no further than this, so no more of a secret can be echoed.
+/// No more of an answer is written down than this, so no more of a secret can be echoed.
 pub const MAX_RESPONSE_BYTES: usize = 4096;
 
 #[derive(Default)]

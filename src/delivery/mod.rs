@@ -11,6 +11,6 @@ mod sender;
 mod senders;
 mod tcp;
 pub mod transport;
-mod verdict;
+pub mod verdict;
 
 pub use sender::Outbound;

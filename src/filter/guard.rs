@@ -3,7 +3,7 @@
 use cel::IdedExpr;
 use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, operators};
 
-use super::{meter, pattern, variables};
+use super::{meter, pattern};
 use crate::text::{clip, position, suggest};
 
 pub const MAX_DEPTH: usize = 64;
@@ -25,13 +25,15 @@ const TYPES: &[&str] = &["int", "uint", "double", "string", "bytes", "bool", "li
 const MAX_PATTERNS: usize = 32;
 
 /// Returns the patterns that the filter spells out.
-pub fn guard(expression: &mut IdedExpr, source: &str) -> Result<Vec<pattern::Pattern>, String> {
-    let mut guard = Guard { source, bound: Vec::new(), patterns: Vec::new() };
+pub fn guard(expression: &mut IdedExpr, source: &str, names: &[&str]) -> Result<Vec<pattern::Pattern>, String> {
+    let mut guard = Guard { source, names, bound: Vec::new(), patterns: Vec::new() };
     guard.walk(expression, 0).map(|_| guard.patterns)
 }
 
 struct Guard<'a> {
     source: &'a str,
+    /// The variables that it is given.
+    names: &'a [&'a str],
     /// The variables of the macros around the node.
     bound: Vec<String>,
     patterns: Vec<pattern::Pattern>,
@@ -41,19 +43,19 @@ impl Guard<'_> {
     /// Returns how many nodes the expression has.
     fn walk(&mut self, node: &mut IdedExpr, depth: usize) -> Result<usize, String> {
         if depth > MAX_DEPTH {
-            return Err(format!("the filter nests more than {MAX_DEPTH} deep"));
+            return Err(format!("the expression nests more than {MAX_DEPTH} deep"));
         }
         let depth = depth + 1;
         let below = match &mut node.expr {
             Expr::Literal(_) => 0,
             Expr::Ident(name)
                 if self.bound.contains(name)
-                    || variables::NAMES.contains(&name.as_str())
+                    || self.names.contains(&name.as_str())
                     || TYPES.contains(&name.as_str()) =>
             {
                 0
             }
-            Expr::Ident(name) => return Err(self.unknown("variable", name, &variables::NAMES)),
+            Expr::Ident(name) => return Err(self.unknown("variable", name, self.names)),
             Expr::Select(select) => self.walk(&mut select.operand, depth)? + select.field.len() / 32,
             Expr::Call(call) => self.call(call, depth)?,
             Expr::List(list) => self.weighed(list.elements.iter_mut(), depth)?,
@@ -79,7 +81,7 @@ impl Guard<'_> {
                 outside
             }
             Expr::Struct(_) | Expr::Unspecified => {
-                return Err("a filter cannot build messages: write a map, as {'a': 1}".to_owned());
+                return Err("an expression cannot build messages: write a map, as {'a': 1}".to_owned());
             }
         };
         Ok(below + 1)
@@ -138,7 +140,7 @@ impl Guard<'_> {
 
         if let (Some(text), Some(argument)) = (&literal_pattern, call.args.last_mut()) {
             if self.patterns.len() == MAX_PATTERNS {
-                return Err(format!("the filter has more than {MAX_PATTERNS} patterns"));
+                return Err(format!("the expression has more than {MAX_PATTERNS} patterns"));
             }
             argument.expr = Expr::Literal(LiteralValue::Int((self.patterns.len() as i64).into()));
             self.patterns.push(pattern::compile(text).map_err(|cause| format!("{}{cause}", self.locate("matches")))?);

@@ -70,11 +70,7 @@ pub fn metered(patterns: &Arc<[Pattern]>, evaluate: impl FnOnce() -> Result<bool
     STEPS.set(0);
     PATTERNS.set(patterns.clone());
     let verdict = evaluate();
-    if STEPS.get() > MAX_STEPS {
-        Err(format!("the filter takes more than {MAX_STEPS} steps on this event"))
-    } else {
-        verdict
-    }
+    if STEPS.get() > MAX_STEPS { Err(format!("the expression takes more than {MAX_STEPS} steps")) } else { verdict }
 }
 
 type Answer<'b, 'v> = Result<CowVal<'b, 'v>, ExecutionError>;

@@ -1,8 +1,9 @@
-//! CEL filters.
+//! CEL: filters over events, and rules over answers.
 //!
 //! The `cel` crate parses and evaluates. It has no type checker and no cost limit, so [`guard`] walks each expression
 //! once, to refuse unknown names and to route its work through the metered functions of [`meter`].
 
+mod answer;
 mod guard;
 mod meter;
 mod pattern;
@@ -12,8 +13,10 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use cel::common::types::CelBool;
+use cel::context::VariableResolver;
 use cel::{Context, ExecutionError, IdedExpr, Value};
 
+pub use answer::AnswerVariables;
 pub use guard::MAX_DEPTH;
 pub use variables::Variables;
 
@@ -27,9 +30,19 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// For [`Variables`].
     pub fn compile(source: &str) -> Result<Self, String> {
+        Self::compile_over(source, &variables::NAMES)
+    }
+
+    /// For [`AnswerVariables`].
+    pub fn compile_for_answers(source: &str) -> Result<Self, String> {
+        Self::compile_over(source, &answer::NAMES)
+    }
+
+    fn compile_over(source: &str, names: &[&str]) -> Result<Self, String> {
         if source.chars().count() > MAX_LENGTH {
-            return Err(format!("the filter is over {MAX_LENGTH} characters"));
+            return Err(format!("the expression is over {MAX_LENGTH} characters"));
         }
         crate::stack::parse(|| {
             let parser =
@@ -38,21 +51,21 @@ impl Filter {
                 Some(error) => {
                     format!("line {}, column {}: {}", error.pos.0, error.pos.1, crate::text::clip(&error.msg, 200))
                 }
-                None => "the filter cannot be parsed".to_owned(),
+                None => "the expression cannot be parsed".to_owned(),
             })?;
-            let patterns = guard::guard(&mut expression, source)?.into();
+            let patterns = guard::guard(&mut expression, source, names)?.into();
             Ok(Self { expression, patterns })
         })?
     }
 
     /// An error never quotes the event, because it is shown to everyone who may read the trigger.
-    pub fn matches(&self, variables: &Variables) -> Result<bool, String> {
+    pub fn matches(&self, variables: &impl VariableResolver) -> Result<bool, String> {
         let evaluate = || {
             let mut context = Context::with_env(meter::environment());
             context.set_variable_resolver(variables);
             let value = Value::resolve_val(&self.expression, &context).map_err(describe)?;
             let verdict = value.downcast_ref::<CelBool>().map(|flag| *flag.inner());
-            verdict.ok_or_else(|| format!("the filter gave a {}, not true or false", value.get_type().name()))
+            verdict.ok_or_else(|| format!("the expression gave a {}, not true or false", value.get_type().name()))
         };
         meter::metered(&self.patterns, || {
             catch_unwind(AssertUnwindSafe(evaluate)).unwrap_or_else(|_| Err("a value is out of range".to_owned()))

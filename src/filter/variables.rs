@@ -16,7 +16,7 @@ pub const NAMES: [&str; 5] = ["data", "event", "object", "oldObject", "operation
 /// An object with more fields than this is converted whole, so that finding a field never takes long.
 const MAX_LAZY_FIELDS: usize = 64;
 
-type Converted = OnceLock<Box<dyn Val>>;
+pub(super) type Converted = OnceLock<Box<dyn Val>>;
 
 pub struct Variables<'a> {
     event: &'a Event,
@@ -68,7 +68,7 @@ impl VariableResolver for Variables<'_> {
 }
 
 /// Whole numbers become `int` wherever they fit, so that `data.n + 1` works.
-fn convert(node: &Node) -> Box<dyn Val> {
+pub(super) fn convert(node: &Node) -> Box<dyn Val> {
     match &node.kind {
         Kind::Null => Box::new(CelNull),
         Kind::Bool(flag) => Box::new(CelBool::from(*flag)),
@@ -83,11 +83,11 @@ fn convert(node: &Node) -> Box<dyn Val> {
     }
 }
 
-fn string(text: &str) -> Box<dyn Val> {
+pub(super) fn string(text: &str) -> Box<dyn Val> {
     Box::new(CelString::from(text.to_owned()))
 }
 
-fn map<'k>(fields: impl Iterator<Item = (&'k str, Box<dyn Val>)>) -> Box<dyn Val> {
+pub(super) fn map<'k>(fields: impl Iterator<Item = (&'k str, Box<dyn Val>)>) -> Box<dyn Val> {
     let fields: HashMap<_, _> = fields.map(|(key, value)| (CelMapKey::from(key.to_owned()), value)).collect();
     Box::new(CelMap::from(fields))
 }

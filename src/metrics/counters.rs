@@ -99,7 +99,7 @@ impl Default for Metrics {
             ),
             delivery_delay: histogram(
                 "hookyard_delivery_delay_seconds",
-                "The time from taking an event in to its 2xx.",
+                "The time from taking an event in to its delivery.",
                 &[0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0, 3600.0, 21_600.0],
             ),
             leader: register(

@@ -6,6 +6,7 @@ mod policy;
 pub mod prepared;
 mod problem;
 mod request;
+mod response;
 mod schedule;
 mod selector;
 mod watch;
@@ -15,6 +16,7 @@ use kube::ResourceExt;
 pub use policy::{DeadLetterPolicy, Policy, Retries};
 pub use problem::{Problem, Reason};
 pub use request::{RESERVED_HEADERS, RequestTemplate};
+pub use response::ResponseRules;
 pub use schedule::Schedule;
 pub use watch::Watch;
 
@@ -34,6 +36,7 @@ pub struct Trigger {
     pub service_account: Option<String>,
     pub filter: FilterState,
     pub request: Option<RequestTemplate>,
+    pub response: ResponseRules,
     pub secret_names: SecretNames,
     pub policy: Policy,
     pub problems: Vec<Problem>,
@@ -101,6 +104,7 @@ impl Trigger {
         let watches = spec.resources.iter().flatten().enumerate();
         let watches =
             watches.filter_map(|(index, resource)| keep(Watch::parse(index, resource), &mut problems)).collect();
+        let response = spec.response.as_ref().and_then(|rules| keep(ResponseRules::parse(rules), &mut problems));
         let policy = keep(Policy::parse(spec), &mut problems).unwrap_or_default();
 
         let name = |reference: &Option<SecretRef>| reference.as_ref().map(|reference| reference.name.clone());
@@ -126,6 +130,7 @@ impl Trigger {
             service_account: spec.service_account_name.clone(),
             filter,
             request,
+            response: response.unwrap_or_default(),
             secret_names,
             policy,
             problems,

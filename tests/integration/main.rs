@@ -31,6 +31,7 @@ mod postgres;
 mod postgres_servers;
 mod proxies;
 mod replicas;
+mod responses;
 mod restores;
 mod schedules;
 mod sharing;

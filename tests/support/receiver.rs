@@ -60,6 +60,10 @@ impl Reply {
         Self { status, ..Self::default() }
     }
 
+    pub fn saying(status: u16, body: impl ToString) -> Self {
+        Self { body: body.to_string().into(), ..Self::status(status) }
+    }
+
     pub fn held() -> Self {
         Self { held: true, ..Self::status(200) }
     }
