@@ -26,7 +26,7 @@ pub struct Entry {
     pub name: String,
     pub state: RwLock<State>,
     pub metrics: TriggerMetrics,
-    /// The end of the last `Retry-After` that this replica saw.
+    /// Until when this replica puts claims back, after a throttled attempt.
     pub paused_until: Mutex<Option<Instant>>,
     /// Notified when the spec or one of its Secrets has changed.
     pub prepare: Notify,

@@ -8,6 +8,7 @@ use super::FailureReason;
 pub const TEST: &str = "test";
 pub const TEST_EVENT: &str = "test-event";
 pub const ROTATE_SECRET: &str = "rotate-secret";
+pub const RETRY_NOW: &str = "retry-now";
 pub const REPLAY_ALL: &str = "replay-all";
 pub const DISCARD_ALL: &str = "discard-all";
 pub const REPLAY: &str = "replay";

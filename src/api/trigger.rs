@@ -325,6 +325,22 @@ pub struct DeliverySpec {
     /// The most events that may wait. Past it, posts get 429, and watches and schedules pause. Default: 1000000.
     #[schemars(range(min = 1))]
     pub max_backlog: Option<i64>,
+
+    /// Spares a receiver that is down, and the retries of the events that wait for it. `{}` takes the defaults.
+    /// Default: off.
+    pub circuit_breaker: Option<CircuitBreakerSpec>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct CircuitBreakerSpec {
+    /// After so many failed attempts in a row, one request goes at a time, until one succeeds. Default: 20.
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub failures: Option<i32>,
+
+    /// The gaps between those requests grow from 1s to this. Default: 1m. From 100ms to 24h.
+    #[schemars(length(max = 32), pattern(duration::PATTERN))]
+    pub max_wait: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]

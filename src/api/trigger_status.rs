@@ -18,7 +18,7 @@ pub struct WebhookTriggerStatus {
     pub observed_generation: i64,
 
     /// `Ready`: events from now on are matched and can be sent. `Stalled`: the spec needs an edit. `Delivering`: false
-    /// while the destination fails.
+    /// while the destination fails or throttles.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
@@ -47,7 +47,8 @@ pub struct WebhookTriggerStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_attempts: Vec<AttemptSummary>,
 
-    /// The last value and outcome of each request annotation: `test`, `rotate-secret`, `replay-all` and `discard-all`.
+    /// The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `replay-all` and
+    /// `discard-all`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub requests: BTreeMap<String, RequestStatus>,
 }

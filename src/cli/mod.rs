@@ -65,9 +65,12 @@ enum Command {
         after_help = "Examples:\n  hookyard test orders -n shop\n  hookyard test orders -n shop --type order.paid --data '{\"id\": 7}'"
     )]
     Test(trigger_requests::TestArgs),
+    /// End a trigger's pause, and send its waiting retries now
+    #[command(after_help = "Example:\n  hookyard retry orders -n shop")]
+    Retry(trigger_requests::Args),
     /// Make a new signing key for a trigger. The old one also signs for 24 hours
     #[command(after_help = "Example:\n  hookyard rotate-secret orders -n shop")]
-    RotateSecret(trigger_requests::RotateArgs),
+    RotateSecret(trigger_requests::Args),
     /// Send dead letters again
     #[command(
         after_help = "Examples:\n  hookyard replay orders-9f3c2a71d04be856 -n shop\n  hookyard replay --all --trigger orders --since 2h -n shop"
@@ -127,6 +130,7 @@ fn execute(Cli { command, kubernetes }: Cli) -> anyhow::Result<bool> {
         Command::Send(args) => runtime.block_on(send::run(args, kubernetes)),
         Command::Attempts(args) => runtime.block_on(attempts::run(args, kubernetes)),
         Command::Test(args) => runtime.block_on(trigger_requests::test(args, kubernetes)),
+        Command::Retry(args) => runtime.block_on(trigger_requests::retry(args, kubernetes)),
         Command::RotateSecret(args) => runtime.block_on(trigger_requests::rotate(args, kubernetes)),
         Command::Replay(args) => runtime.block_on(dead_letters::replay(args, kubernetes)),
         Command::Discard(args) => runtime.block_on(dead_letters::discard(args, kubernetes)),

@@ -1,4 +1,4 @@
-//! `hookyard test` and `hookyard rotate-secret`.
+//! `hookyard test`, `hookyard retry` and `hookyard rotate-secret`.
 
 use super::annotate::{self, Target, Waiting};
 use super::{kubernetes, output};
@@ -19,7 +19,7 @@ pub struct TestArgs {
 }
 
 #[derive(clap::Args)]
-pub struct RotateArgs {
+pub struct Args {
     /// The trigger's name
     trigger: String,
     #[command(flatten)]
@@ -40,8 +40,12 @@ pub async fn test(args: TestArgs, kubernetes: kubernetes::Options) -> anyhow::Re
     request(&kubernetes, &args.trigger, api::TEST, &[(api::TEST_EVENT, event)], args.waiting).await
 }
 
-pub async fn rotate(args: RotateArgs, kubernetes: kubernetes::Options) -> anyhow::Result<bool> {
+pub async fn rotate(args: Args, kubernetes: kubernetes::Options) -> anyhow::Result<bool> {
     request(&kubernetes, &args.trigger, api::ROTATE_SECRET, &[], args.waiting).await
+}
+
+pub async fn retry(args: Args, kubernetes: kubernetes::Options) -> anyhow::Result<bool> {
+    request(&kubernetes, &args.trigger, api::RETRY_NOW, &[], args.waiting).await
 }
 
 async fn request(

@@ -3,6 +3,7 @@
 //! Every replica loads triggers and Secrets, and prepares each trigger for sending. The leader also does whatever
 //! writes to the cluster or must happen once: status, requests, sources, FailedDeliveries and clearing up.
 
+mod announcer;
 mod clear_up;
 mod context;
 mod dead_letters;

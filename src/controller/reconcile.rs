@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hmac::Mac;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -96,9 +97,13 @@ impl Reconciler {
             Health::Collecting => false,
             Health::Failing(_) => true,
         };
-        if (queue.state.published, queue.state.held) != (state.trigger.generation, held) {
-            let generation = state.trigger.generation;
-            leader.store.publish(Publication { term: leader.term, queue: queue.id, generation, held }).await?;
+        let (generation, destination) =
+            (state.trigger.generation, self.destination(&state).or(queue.state.destination));
+        if (queue.state.published, queue.state.held, queue.state.destination) != (generation, held, destination) {
+            leader
+                .store
+                .publish(Publication { term: leader.term, queue: queue.id, generation, held, destination })
+                .await?;
         }
         self.warn_of_newlines(&state).await;
         let deferred = self.status.update(&state, &readiness, &queue).await?;
@@ -106,6 +111,19 @@ impl Reconciler {
             Some(error) => Err(error),
             None => Ok(again.into_iter().chain(deferred).min()),
         }
+    }
+
+    /// The digest is keyed, as a URL can hold a secret.
+    fn destination(&self, state: &State) -> Option<u64> {
+        let prepared = state.prepared.as_ref()?.as_ref().ok()?;
+        let digest = self.leader.digest_key.clone().chain_update(prepared.destination.as_str());
+        digest
+            .chain_update(&state.object.spec.url)
+            .finalize()
+            .into_bytes()
+            .first_chunk()
+            .copied()
+            .map(u64::from_be_bytes)
     }
 
     /// `None` if the trigger has its generated key or needs none. `Some(Ok)` if the key is on its way to the cache.

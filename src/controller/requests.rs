@@ -46,7 +46,7 @@ impl Served {
 /// Starts new requests, and takes bulk requests a step further.
 pub async fn serve(leader: &Leader, entry: &Entry, state: &State, queue: &Queue) -> Served {
     let mut served = Served::default();
-    for name in [api::ROTATE_SECRET, api::TEST, api::REPLAY_ALL, api::DISCARD_ALL] {
+    for name in [api::ROTATE_SECRET, api::RETRY_NOW, api::TEST, api::REPLAY_ALL, api::DISCARD_ALL] {
         if let Some(value) = echo(state.object.annotations(), name)
             && !queue.state.has_handled(name, &value)
         {
@@ -106,6 +106,7 @@ async fn start(
             Ok(message) => return ended(RequestOutcome::Succeeded, message),
             Err(cause) => return ended(RequestOutcome::Failed, cause),
         },
+        api::RETRY_NOW => store.request_retry(term, entry.queue, value).await?,
         api::TEST => match test_event(&state.trigger, annotations.get(&api::annotation(api::TEST_EVENT))) {
             Ok(event) => store.request_test(term, entry.queue, value, event).await?,
             Err(cause) => return ended(RequestOutcome::Failed, cause),

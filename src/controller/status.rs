@@ -2,7 +2,9 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
-use crate::api::{AttemptSummary, DeadLetterCounts, DeliveryCounts, RequestOutcome, WebhookTriggerStatus};
+use crate::api::{DeadLetterCounts, DeliveryCounts, RequestOutcome, WebhookTriggerStatus};
+use crate::clock;
+use crate::pacing::Holds;
 use crate::store::QueueState;
 use crate::trigger::{Problem, Trigger};
 
@@ -16,13 +18,13 @@ pub enum Readiness {
     NotReady(Problem),
 }
 
-/// `None` while there is nothing to say about this generation.
+/// All but the recent attempts. `None` while there is nothing to say about this generation.
 pub fn build(
     old: &WebhookTriggerStatus,
     trigger: &Trigger,
     readiness: &Readiness,
     queue: &QueueState,
-    recent_attempts: Vec<AttemptSummary>,
+    holds: Holds,
     now: Time,
 ) -> Option<WebhookTriggerStatus> {
     let condition = |type_: &str, holds: bool, reason: &str, message: &str| {
@@ -55,9 +57,19 @@ pub fn build(
             [condition("Ready", false, &name, message)].into_iter().chain(stalled).collect()
         }
     };
+    let cause = queue.failure.as_ref().map_or(String::new(), |failure| format!("; the last attempt failed: {failure}"));
     conditions.push(match &queue.failure {
         _ if trigger.policy.suspended => {
             condition("Delivering", false, "Suspended", "events are kept, and nothing is sent")
+        }
+        _ if let Some(probe) = holds.next_probe.filter(|_| trigger.policy.pace.breaker.is_some()) => {
+            let message =
+                format!("one request goes at a time, and the next waits until {}{cause}", clock::format(probe));
+            condition("Delivering", false, "CircuitOpen", &message)
+        }
+        _ if let Some(end) = holds.paused_until => {
+            let message = format!("the receiver has asked for a pause, until {}{cause}", clock::format(end));
+            condition("Delivering", false, "Throttled", &message)
         }
         Some(failure) => {
             condition("Delivering", false, "DestinationFailing", &format!("the last attempt failed: {failure}"))
@@ -74,9 +86,9 @@ pub fn build(
         deliveries: Some(DeliveryCounts { succeeded, failed, pending, dropped }),
         dead_letters: Some(DeadLetterCounts { pending: letters.pending, in_store: letters.waiting }),
         filter_errors: queue.filter_errors.clone(),
-        last_success_time: queue.last_success_at.map(crate::clock::format),
+        last_success_time: queue.last_success_at.map(clock::format),
         signing_secret_name: trigger.secret_names.signing.secret_name().cloned(),
-        recent_attempts,
+        recent_attempts: Vec::new(),
         requests: queue.request_statuses(),
     })
 }

@@ -7,6 +7,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::{Api, ResourceExt};
 use tokio::time::Instant;
 
+use super::announcer::{Announcer, News};
 use super::events::{self, Severity};
 use super::leader::Leader;
 use super::printable::printable;
@@ -19,8 +20,6 @@ use crate::store::Queue;
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
 const RECENT_ATTEMPTS: usize = 10;
-/// A flapping receiver makes at most one Event in this time.
-const DELIVERY_EVENT_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct StatusWriter {
     leader: Arc<Leader>,
@@ -29,7 +28,7 @@ pub struct StatusWriter {
     /// An object that is known to be replaced. Until the watch brings the next, there is nothing to compare with. It is
     /// not known by its resource version, which a restore of etcd can bring back.
     superseded: Option<Weak<WebhookTrigger>>,
-    last_delivery_event: Option<Instant>,
+    announcer: Announcer,
 }
 
 fn now() -> anyhow::Result<Time> {
@@ -38,7 +37,7 @@ fn now() -> anyhow::Result<Time> {
 
 impl StatusWriter {
     pub fn new(leader: Arc<Leader>, entry: Arc<Entry>) -> Self {
-        Self { leader, entry, last_write: None, superseded: None, last_delivery_event: None }
+        Self { leader, entry, last_write: None, superseded: None, announcer: Announcer::default() }
     }
 
     /// `None` while the one that is known is out of date.
@@ -47,7 +46,7 @@ impl StatusWriter {
         self.superseded.is_none().then(|| state.object.status.clone().unwrap_or_default())
     }
 
-    /// Returns when to come back, if a write had to wait.
+    /// Returns when to come back, if a write had to wait or a pause is to end.
     pub async fn update(
         &mut self,
         state: &State,
@@ -55,7 +54,8 @@ impl StatusWriter {
         queue: &Queue,
     ) -> anyhow::Result<Option<Instant>> {
         let Some(old) = self.shown(state) else { return Ok(None) };
-        let Some(mut new) = status::build(&old, &state.trigger, readiness, &queue.state, Vec::new(), now()?) else {
+        let holds = queue.state.holds(clock::now());
+        let Some(mut new) = status::build(&old, &state.trigger, readiness, &queue.state, holds, now()?) else {
             return Ok(None);
         };
         let allowed = self.last_write.map(|last| last + STATUS_INTERVAL).filter(|allowed| *allowed > Instant::now());
@@ -66,7 +66,7 @@ impl StatusWriter {
             new.recent_attempts = self.leader.store.recent_attempts(queue.id, RECENT_ATTEMPTS).await?;
         }
         self.write(state, &old, printable(new)).await?;
-        Ok(None)
+        Ok(holds.paused_until.map(|end| Instant::now() + clock::until(end, clock::now())))
     }
 
     pub async fn say_store_is_down(&mut self, state: &State) -> anyhow::Result<()> {
@@ -114,13 +114,11 @@ impl StatusWriter {
             let severity = if ready.status == "True" { Severity::Normal } else { Severity::Warning };
             self.event(severity, &ready.reason, &ready.message).await;
         }
-        let failing = |status: &WebhookTriggerStatus| {
-            status.condition("Delivering").filter(|condition| condition.reason == "DestinationFailing").cloned()
-        };
-        let may_speak = self.last_delivery_event.is_none_or(|last| last.elapsed() > DELIVERY_EVENT_INTERVAL);
-        if let (None, Some(condition), true) = (failing(old), failing(new), may_speak) {
-            self.last_delivery_event = Some(Instant::now());
-            self.event(Severity::Warning, &condition.reason, &condition.message).await;
+        let Some(delivering) = new.condition("Delivering") else { return };
+        match self.announcer.news(old.condition("Delivering"), delivering, Instant::now().into_std()) {
+            Some(News::Failure) => self.event(Severity::Warning, &delivering.reason, &delivering.message).await,
+            Some(News::Recovery) => self.event(Severity::Normal, "DestinationRecovered", &delivering.message).await,
+            None => {}
         }
     }
 }

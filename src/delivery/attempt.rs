@@ -10,9 +10,10 @@ use super::mask::{MASK, MAX_RESPONSE_BYTES, Needles, hide};
 use super::request::{Attempt, Request};
 use super::sender::Sender;
 use super::transport::{Answer, Deadline, Failure, MAX_JUDGED_BYTES, Reading};
-use super::verdict::{self, Judgement, Verdict};
+use super::verdict::{self, Judgement, Standing, Verdict};
 use crate::api::{AttemptSummary, FailureReason};
 use crate::clock;
+use crate::pacing::Signal;
 use crate::store::{AttemptRecord, Claim, LoggedResponse, Outcome};
 use crate::text::clip;
 
@@ -22,7 +23,8 @@ const MAX_LOGGED_HEADER_BYTES: usize = 256;
 pub struct Attempted {
     pub outcome: Outcome,
     pub record: AttemptRecord,
-    pub pause: Option<Duration>,
+    /// `None` for an event that cannot be rendered, which says nothing about the receiver.
+    pub signal: Option<Signal>,
     pub took: Duration,
 }
 
@@ -88,18 +90,20 @@ pub async fn attempt(sender: &Sender, claim: &mut Claim) -> Option<Attempted> {
     let took = started.elapsed();
     record.summary.duration_ms = took.as_millis() as i64;
     let summary = &record.summary;
+    if verdict == Verdict::Delivered {
+        *sender.last_success_at.lock() = Some(now);
+    }
+    let last_success_at = claim.last_success_at.max(*sender.last_success_at.lock());
+    let standing =
+        Standing { progress, is_early: claim.is_early, since_success: last_success_at.map(|at| clock::until(now, at)) };
     let outcome = match hopeless {
         Some(reason) => Outcome::GiveUp(reason, summary.result()),
-        None => verdict::outcome(
-            verdict,
-            || summary.result(),
-            &sender.prepared.trigger.policy,
-            progress.retries,
-            rand::random(),
-        ),
+        None => {
+            verdict::outcome(verdict, || summary.result(), &sender.prepared.trigger.policy, &standing, rand::random())
+        }
     };
-    let pause = if let Verdict::Throttled(pause) = verdict { pause } else { None };
-    Some(Attempted { outcome, record, pause, took })
+    let signal = (hopeless != Some(FailureReason::RenderFailed)).then(|| verdict.signal());
+    Some(Attempted { outcome, record, signal, took })
 }
 
 /// Masks what comes back from one request.

@@ -13,12 +13,15 @@ use super::sender::{Outbound, Sender};
 use super::senders::Senders;
 use crate::filter::Variables;
 use crate::metrics::Metrics;
+use crate::pacing::Signal;
 use crate::registry::{Entry, Registry};
 use crate::store::{Claim, Claims, Outcome, Settlement, Store};
 use crate::trigger::FilterState;
 
 /// Longer than the store's writer can wait for an unreachable database.
 const STALLED_AFTER: Duration = Duration::from_secs(60);
+/// Claims that were made before the store could know of a pause are put back for so long. Only the store knows of its end.
+const LONGEST_OWN_PAUSE: Duration = Duration::from_millis(500);
 
 /// When the loop last heard from the store. The store sends a sign of life every second.
 pub struct Pulse(Mutex<Instant>);
@@ -70,7 +73,7 @@ impl Dispatcher {
 
     async fn deliver(&self, entry: &Entry, sender: &Sender, mut claim: Claim) -> Settlement {
         let now = Instant::now();
-        let paused = entry.paused_until.lock().is_some_and(|until| until > now);
+        let paused = claim.progress.test.is_none() && entry.paused_until.lock().is_some_and(|until| until > now);
         if paused || claim.start_by.is_some_and(|latest| now > latest) {
             return Settlement::unattempted(claim, Outcome::Released);
         }
@@ -83,13 +86,18 @@ impl Dispatcher {
             }
         }
 
-        let Some(Attempted { outcome, record, pause, took }) = attempt(sender, &mut claim).await else {
+        let Some(Attempted { outcome, record, mut signal, took }) = attempt(sender, &mut claim).await else {
             return Settlement::unattempted(claim, Outcome::Released);
         };
-        if let Some(pause) = pause {
-            // Claims that are on their way here were made before the store could know.
+        // A former destination has no say in the pace of the new one.
+        if signal != Some(Signal::Success)
+            && entry.sendable().is_some_and(|now| now.destination != sender.prepared.destination)
+        {
+            signal = None;
+        }
+        if let Some(Signal::Throttled(pause)) = signal {
             let mut until = entry.paused_until.lock();
-            *until = (*until).max(Some(Instant::now() + pause));
+            *until = (*until).max(Some(Instant::now() + pause.unwrap_or(Duration::MAX).min(LONGEST_OWN_PAUSE)));
         }
         self.metrics.count_attempt(&entry.metrics, &claim, &outcome, took);
         tracing::debug!(
@@ -99,6 +107,6 @@ impl Dispatcher {
             result = record.summary.result(),
             "attempt"
         );
-        Settlement::attempted(claim, outcome, record, pause)
+        Settlement::attempted(claim, outcome, record, signal)
     }
 }

@@ -3,12 +3,14 @@
 use std::sync::{Arc, OnceLock};
 
 use hyper_util::client::proxy::matcher::Matcher;
+use parking_lot::Mutex;
 
 use super::egress::Egress;
 use super::jwt::TokenIssuer;
 use super::mask::Needles;
 use super::request::{Attempt, Blueprint, Request};
 use super::transport::Transport;
+use crate::clock::Micros;
 use crate::tls::Trust;
 use crate::trigger::prepared::Prepared;
 
@@ -25,6 +27,8 @@ pub struct Sender {
     pub transport: Arc<Transport>,
     outbound: Arc<Outbound>,
     needles: OnceLock<Needles>,
+    /// The store may not know of it yet, or did not when an open request was claimed.
+    pub last_success_at: Mutex<Option<Micros>>,
 }
 
 impl Sender {
@@ -37,7 +41,7 @@ impl Sender {
                 Transport::new(tls, outbound.egress.clone(), &outbound.proxies, &prepared.destination)
             }
         };
-        Self { prepared, transport, outbound, needles: OnceLock::new() }
+        Self { prepared, transport, outbound, needles: OnceLock::new(), last_success_at: Mutex::default() }
     }
 
     pub fn build(&self, attempt: &Attempt) -> Result<Request, String> {

@@ -7,11 +7,15 @@ use http::{HeaderMap, StatusCode};
 use super::transport::Answer;
 use crate::api::{FailureReason, OnClientError};
 use crate::filter::{AnswerVariables, Filter};
-use crate::store::Outcome;
+use crate::pacing::Signal;
+use crate::store::{Outcome, Progress};
 use crate::trigger::{Policy, ResponseRules};
 
 const MIN_PAUSE: Duration = Duration::from_millis(100);
 const MAX_PAUSE: Duration = Duration::from_secs(3600);
+/// A receiver that has taken an event within this time is busy and not broken, so its throttling costs no retry.
+const RECENT_SUCCESS: Duration = Duration::from_secs(600);
+const MAX_FREE_THROTTLES: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verdict {
@@ -21,6 +25,33 @@ pub enum Verdict {
     /// It may pass.
     Failed,
     Rejected,
+}
+
+impl Verdict {
+    pub fn signal(self) -> Signal {
+        match self {
+            Self::Delivered => Signal::Success,
+            Self::Throttled(pause) => Signal::Throttled(pause),
+            Self::Failed | Self::Rejected => Signal::Failure,
+        }
+    }
+}
+
+/// What bears on whether a failure costs a retry.
+pub struct Standing<'a> {
+    pub progress: &'a Progress,
+    /// See `Claim::is_early`.
+    pub is_early: bool,
+    /// How long ago the trigger last delivered an event.
+    pub since_success: Option<Duration>,
+}
+
+impl Standing<'_> {
+    fn spares(&self, verdict: Verdict) -> bool {
+        let is_busy =
+            matches!(verdict, Verdict::Throttled(_)) && self.since_success.is_some_and(|since| since < RECENT_SUCCESS);
+        self.is_early || (is_busy && self.progress.throttled < MAX_FREE_THROTTLES)
+    }
 }
 
 pub struct Judgement {
@@ -68,14 +99,15 @@ pub fn outcome(
     verdict: Verdict,
     result: impl FnOnce() -> String,
     policy: &Policy,
-    retries_spent: usize,
+    standing: &Standing,
     jitter: f64,
 ) -> Outcome {
     match (verdict, policy.on_client_error) {
         (Verdict::Delivered, _) => Outcome::Delivered,
         (Verdict::Rejected, OnClientError::DeadLetter) => Outcome::GiveUp(FailureReason::Rejected, result()),
         (Verdict::Rejected, OnClientError::Drop) => Outcome::Dropped,
-        _ => match policy.retries.wait(retries_spent) {
+        _ if standing.spares(verdict) => Outcome::Spared,
+        _ => match policy.retries.wait(standing.progress.retries) {
             Some(wait) => Outcome::Retry(wait.mul_f64(1.0 + jitter / 10.0)),
             None => Outcome::GiveUp(FailureReason::RetriesExhausted, result()),
         },
@@ -151,8 +183,25 @@ mod tests {
     }
 
     #[test]
+    fn throttling_is_free_after_a_recent_success_and_a_hundred_times() {
+        for (verdict, minutes, throttled, is_spared) in [
+            (Throttled(None), Some(9), 99, true),
+            (Throttled(None), Some(9), 100, false),
+            (Throttled(None), Some(10), 0, false),
+            (Throttled(None), None, 0, false),
+            (Failed, Some(0), 0, false),
+        ] {
+            let progress = &Progress { throttled, ..Progress::default() };
+            let standing = Standing { progress, is_early: false, since_success: minutes.map(Duration::from_mins) };
+            assert_eq!(outcome(verdict, String::new, &Policy::default(), &standing, 0.0) == Outcome::Spared, is_spared);
+        }
+    }
+
+    #[test]
     fn jitter_adds_up_to_a_tenth() {
-        let wait = |jitter| outcome(Failed, String::new, &Policy::default(), 2, jitter);
+        let progress = &Progress { retries: 2, ..Progress::default() };
+        let standing = Standing { progress, is_early: false, since_success: None };
+        let wait = |jitter| outcome(Failed, String::new, &Policy::default(), &standing, jitter);
         assert_eq!([wait(0.0), wait(1.0)], [30, 33].map(|seconds| Outcome::Retry(Duration::from_secs(seconds))));
     }
 }

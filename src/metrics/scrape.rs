@@ -99,6 +99,13 @@ fn add_triggers(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId
     each("hookyard_dead_letters", "Pending dead letters, those that wait in the store included.", &|queue| {
         queue.state.letters.pending as f64
     });
+    let now = crate::clock::now();
+    each("hookyard_trigger_paused", "1 while the receiver has asked for a pause.", &|queue| {
+        f64::from(queue.state.holds(now).paused_until.is_some())
+    });
+    each("hookyard_circuit_open", "1 while the circuit breaker lets one request go at a time.", &|queue| {
+        f64::from(queue.state.holds(now).next_probe.is_some())
+    });
     each("hookyard_trigger_ready", "1 if the trigger is Ready.", &|queue| f64::from(triggers[&queue.id]));
     each("hookyard_oldest_pending_age_seconds", "How long the oldest event of the backlog has waited.", &|queue| {
         gauges.ages.get(&queue.id).map_or(0.0, |age| *age as f64 / SECOND as f64)

@@ -2,10 +2,15 @@
 //!
 //! A trigger's [`Gate`] holds over all replicas, and is kept in the store. The [`Room`] is each process's own.
 
+mod circuit;
 mod gate;
+#[cfg(test)]
+mod gate_tests;
 mod room;
+mod throttle;
 mod timers;
 
-pub use gate::{Allowance, Gate, Open, Pace, Replica};
+pub use circuit::Breaker;
+pub use gate::{Allowance, Gate, Holds, Open, Pace, Replica, Signal};
 pub use room::{Applicant, Need, Place, Room};
 pub use timers::Timers;

@@ -76,6 +76,8 @@ pub struct Publication {
     pub generation: i64,
     /// Nothing is sent while this is set.
     pub held: bool,
+    /// A change of it ends a pause, closes the circuit, and makes every waiting retry due.
+    pub destination: Option<u64>,
 }
 
 /// The queues as they were last read.

@@ -1,15 +1,18 @@
 //! Retries, pace and limits, with the defaults applied.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Problem, Reason};
 use crate::api::{self, OnClientError, Ordering, WebhookTriggerSpec};
-use crate::pacing::Pace;
+use crate::pacing::{Breaker, Pace};
 
 const DEFAULT_SCHEDULE: [u64; 8] = [1, 5, 30, 120, 600, 1800, 7200, 21_600];
 const MAX_TIMEOUT: Duration = Duration::from_secs(120);
+const DEFAULT_BREAKER: Breaker = Breaker { failures: 20, max_wait: Duration::from_secs(60) };
+const PROBE_GAPS: RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(86_400);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Policy {
@@ -59,7 +62,13 @@ impl Default for Policy {
         Self {
             retries: Retries::Schedule(DEFAULT_SCHEDULE.map(Duration::from_secs).into()),
             on_client_error: OnClientError::DeadLetter,
-            pace: Pace { max_in_flight: 32, interval: None, timeout: Duration::from_secs(10), ordered: true },
+            pace: Pace {
+                max_in_flight: 32,
+                interval: None,
+                timeout: Duration::from_secs(10),
+                ordered: true,
+                breaker: None,
+            },
             max_backlog: 1_000_000,
             dead_letters: DeadLetterPolicy::default(),
             suspended: false,
@@ -90,6 +99,16 @@ impl Policy {
             },
             (None, None) => default.retries,
         };
+        let mut breaker = None;
+        if let Some(spec) = &delivery.circuit_breaker {
+            let field = "spec.delivery.circuitBreaker.maxWait";
+            let max_wait = optional(field, &spec.max_wait)?.unwrap_or(DEFAULT_BREAKER.max_wait);
+            if !PROBE_GAPS.contains(&max_wait) {
+                return Err(Problem::new(Reason::InvalidSpec, field, "must be from 100ms to 24h"));
+            }
+            let failures = spec.failures.map_or(DEFAULT_BREAKER.failures, |failures| failures.max(1) as u32);
+            breaker = Some(Breaker { failures, max_wait });
+        }
         Ok(Self {
             retries,
             on_client_error: retry.on_client_error.unwrap_or_default(),
@@ -100,6 +119,7 @@ impl Policy {
                 interval: delivery.rate_per_second.map(|rate| Duration::from_secs_f64(1.0 / rate.max(0.00001))),
                 timeout: optional("spec.timeout", &spec.timeout)?.unwrap_or(default.pace.timeout).min(MAX_TIMEOUT),
                 ordered: delivery.ordering.unwrap_or_default() == Ordering::Subject,
+                breaker,
             },
             max_backlog: delivery.max_backlog.unwrap_or(default.max_backlog),
             dead_letters: DeadLetterPolicy {

@@ -19,7 +19,8 @@ on_both_stores!(
     a_newer_schema_is_refused,
 );
 
-const PACE: Pace = Pace { max_in_flight: 100, interval: None, timeout: Duration::from_secs(60), ordered: true };
+const PACE: Pace =
+    Pace { max_in_flight: 100, interval: None, timeout: Duration::from_secs(60), ordered: true, breaker: None };
 
 pub struct Fixture {
     pub store: Store,
@@ -147,7 +148,7 @@ impl Fixture {
     }
 
     async fn publish(&self, term: Term, held: bool) -> Result<()> {
-        self.store.publish(Publication { term, queue: self.queue, generation: 2, held }).await
+        self.store.publish(Publication { term, queue: self.queue, generation: 2, held, destination: None }).await
     }
 
     async fn state(&self) -> QueueState {

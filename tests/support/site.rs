@@ -236,6 +236,12 @@ impl Site {
         self.wait_for("WebhookTrigger", name, |trigger| holds(&trigger["status"])).await["status"].take()
     }
 
+    /// Waits until the Delivering condition has this reason. Returns its message.
+    pub async fn delivering(&self, name: &str, reason: &str) -> String {
+        let status = self.status_when(name, |status| condition(status, "Delivering")["reason"] == reason).await;
+        text(&condition(&status, "Delivering")["message"]).to_owned()
+    }
+
     /// Waits until the trigger has nothing pending, and these counts.
     pub async fn settled(&self, name: &str, succeeded: usize, failed: usize) -> Value {
         let wanted = [("succeeded", succeeded), ("failed", failed), ("pending", 0)];

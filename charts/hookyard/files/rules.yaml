@@ -14,6 +14,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: An event of {{ $labels.namespace }}/{{ $labels.trigger }} has waited {{ $value | humanizeDuration }}
+      - alert: HookyardThrottled
+        expr: max by (namespace, trigger) (avg_over_time(hookyard_trigger_paused[10m])) > 0.5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The receiver of {{ $labels.namespace }}/{{ $labels.trigger }} keeps it paused most of the time
+          description: Set delivery.ratePerSecond to the receiver's limit. `hookyard retry {{ $labels.trigger }} -n {{ $labels.namespace }}` ends a pause.
+      - alert: HookyardCircuitOpen
+        expr: max by (namespace, trigger) (hookyard_circuit_open) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The receiver of {{ $labels.namespace }}/{{ $labels.trigger }} is down, and its events wait
+          description: They go out by themselves once it is back.
       - alert: HookyardTriggerNotReady
         expr: max by (namespace, trigger) (hookyard_trigger_ready) == 0
         for: 15m

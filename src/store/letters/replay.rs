@@ -120,12 +120,13 @@ impl Replaying {
         let Some(old) = self.0.remove(&delivery.id) else { return Ok(true) };
         let mut letter = Letter { attempts: progress.attempts, history: progress.history.clone(), ..old.clone() };
         let last = progress.history.last().map(|attempt| attempt.result()).unwrap_or_default();
-        let mut again_after = None;
+        let mut again_after = outcome.delay().map(micros);
         match outcome {
-            Outcome::Retry(delay) => again_after = Some(micros(*delay)),
+            Outcome::Retry(_) | Outcome::Spared => {}
             _ if letter.replays_owed > 0 && transaction.queue(delivery.queue)?.state.deleted_at.is_none() => {
                 letter.replays_owed -= 1;
                 progress.retries = 0;
+                progress.throttled = 0;
                 again_after = Some(0);
             }
             Outcome::Delivered => {

@@ -166,6 +166,20 @@ impl Store {
         .await
     }
 
+    pub async fn request_retry(&self, term: Term, queue: QueueId, value: &str) -> Result<()> {
+        let status =
+            RequestStatus::new(value, RequestOutcome::Succeeded, "any pause is over, and every waiting retry is due");
+        self.write(Some(term), move |transaction| {
+            if open_request(transaction, queue, api::RETRY_NOW, status, None)? {
+                let now = transaction.time_of(queue)?;
+                transaction.queue(queue)?.state.gate.end_waits(now);
+                rows::make_retries_due(transaction, queue)?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
     pub async fn request_bulk(
         &self,
         term: Term,

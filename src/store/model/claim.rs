@@ -9,7 +9,7 @@ use super::{AttemptRecord, MAX_LOGGED_BODY_BYTES, QueueId};
 use crate::api::{AttemptSummary, FailureReason};
 use crate::clock::Micros;
 use crate::event::Event;
-use crate::pacing::Place;
+use crate::pacing::{Breaker, Place, Signal};
 
 const HISTORY: usize = 5;
 const EXCERPT_BYTES: usize = 512;
@@ -28,6 +28,9 @@ pub struct Progress {
     /// Retries spent since it was queued or replayed.
     #[serde(default, skip_serializing_if = "is_default")]
     pub retries: usize,
+    /// Throttled attempts since then that have cost none.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub throttled: usize,
     #[serde(default, skip_serializing_if = "is_default")]
     pub unfiltered: bool,
     /// For a test event, the request that it answers.
@@ -77,15 +80,22 @@ pub struct Claim {
     /// After this the claim could run out during the attempt, and it must be released instead.
     pub start_by: Option<Instant>,
     pub place: Place,
+    /// Whether it goes before its time, to probe an open circuit.
+    pub is_early: bool,
+    /// When its trigger last delivered an event, on any replica.
+    pub last_success_at: Option<Micros>,
     pub(in crate::store) delivery: Delivery,
     /// How many deliveries the event was stored for.
     pub(in crate::store) sharers: usize,
+    pub(in crate::store) breaker: Option<Breaker>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Outcome {
     Delivered,
     Retry(Duration),
+    /// It is tried again as soon as the gate and its own due time allow, and no retry is spent.
+    Spared,
     GiveUp(FailureReason, String),
     /// Refused by the receiver, under `onClientError: Drop`.
     Dropped,
@@ -93,6 +103,17 @@ pub enum Outcome {
     Filtered(Option<String>),
     /// Nothing was tried, and nothing is spent.
     Released,
+}
+
+impl Outcome {
+    /// The least time until the next attempt, if there is to be one.
+    pub fn delay(&self) -> Option<Duration> {
+        match self {
+            Self::Retry(delay) => Some(*delay),
+            Self::Spared => Some(Duration::ZERO),
+            _ => None,
+        }
+    }
 }
 
 /// It holds neither the event nor the claim's place in memory.
@@ -104,7 +125,8 @@ pub struct Settlement {
     pub(in crate::store) attempt: Option<Arc<AttemptRecord>>,
     /// Whether the log should point to the payload for the request's body, and make no copy.
     pub(in crate::store) shares_body: bool,
-    pub(in crate::store) pause: Option<Duration>,
+    pub(in crate::store) signal: Option<Signal>,
+    pub(in crate::store) breaker: Option<Breaker>,
 }
 
 impl Settlement {
@@ -115,19 +137,20 @@ impl Settlement {
             outcome,
             attempt: None,
             shares_body: false,
-            pause: None,
+            signal: None,
+            breaker: claim.breaker,
         }
     }
 
-    /// `pause` is the receiver's `Retry-After`, which holds up the whole queue.
-    pub fn attempted(claim: Claim, outcome: Outcome, record: AttemptRecord, pause: Option<Duration>) -> Self {
+    /// `signal` is `None` if the attempt says nothing about the trigger's receiver.
+    pub fn attempted(claim: Claim, outcome: Outcome, record: AttemptRecord, signal: Option<Signal>) -> Self {
         let data = &claim.event.data;
         let logged = &data[..data.len().min(MAX_LOGGED_BODY_BYTES)];
         // Pointing keeps the whole event, so it pays only if the copies together would be larger.
         let shares_body = claim.sharers > 1
             && claim.sharers * logged.len() > data.len()
             && record.request.as_ref().is_some_and(|request| request.body == String::from_utf8_lossy(logged));
-        Self { attempt: Some(Arc::new(record)), shares_body, pause, ..Self::unattempted(claim, outcome) }
+        Self { attempt: Some(Arc::new(record)), shares_body, signal, ..Self::unattempted(claim, outcome) }
     }
 
     /// The delivery's progress with this attempt counted, and not in its history.
@@ -135,7 +158,11 @@ impl Settlement {
         let mut progress = self.progress.clone();
         if self.attempt.is_some() {
             progress.attempts += 1;
-            progress.retries += 1;
+            match (&self.outcome, self.signal) {
+                (Outcome::Spared, Some(Signal::Throttled(_))) => progress.throttled += 1,
+                (Outcome::Spared, _) => {}
+                _ => progress.retries += 1,
+            }
             progress.unfiltered = false;
         }
         progress

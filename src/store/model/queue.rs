@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::request::{Bulk, Request};
-use crate::api::{self, FilterErrors, RequestStatus};
+use crate::api::{self, FilterErrors, RequestOutcome, RequestStatus};
 use crate::clock::Micros;
-use crate::pacing::{Gate, Replica};
+use crate::pacing::{Gate, Holds, Replica};
 use crate::trigger::DeadLetterPolicy;
 
 pub type QueueId = i64;
@@ -42,6 +42,9 @@ pub struct QueueState {
     pub published: i64,
     /// Set while a source keeps the trigger from being Ready. Only the leader knows that, and no replica may send.
     pub held: bool,
+    /// A digest of where it sends to, as the leader last saw that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub destination: Option<u64>,
     pub dead_letters: DeadLetterPolicy,
     pub deleted_at: Option<i64>,
     /// Set from an adoption until a trigger of this name appears.
@@ -102,6 +105,14 @@ impl Queue {
 }
 
 impl QueueState {
+    pub fn holds(&self, now: Micros) -> Holds {
+        self.gate.holds(now)
+    }
+
+    pub(in crate::store) fn awaits_test(&self) -> bool {
+        self.requests.get(api::TEST).is_some_and(|request| request.status.outcome == RequestOutcome::InProgress)
+    }
+
     pub fn request_statuses(&self) -> BTreeMap<String, RequestStatus> {
         self.requests.iter().map(|(name, request)| (name.clone(), request.status.clone())).collect()
     }

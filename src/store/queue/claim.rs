@@ -7,6 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::load::{InMemory, Loaded, load, set_delivery_aside};
+use super::rows::TEST_DUE;
 use crate::clock::{Micros, NEVER, SECOND, micros};
 use crate::pacing::{Applicant, Need, Open, Pace, Place, Replica, Room};
 use crate::store::Result;
@@ -42,10 +43,26 @@ struct Asker {
     queue: QueueId,
     pace: Pace,
     allowed: usize,
+    takes: Takes,
     candidates: Vec<Candidate>,
-    chosen: Vec<(RowId, Place)>,
+    chosen: Vec<Chosen>,
     /// When to look again, on the queue's clock.
     wake_at: Micros,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Takes {
+    DueRows,
+    /// Its first row, due or not. Otherwise long retry timers would keep a circuit open after the recovery.
+    Probe,
+    /// The gate lets nothing else through.
+    Test,
+}
+
+struct Chosen {
+    row: RowId,
+    place: Place,
+    is_early: bool,
 }
 
 impl Claimer {
@@ -81,7 +98,7 @@ impl Claimer {
         let mut askers = self.ask(transaction, first);
         find_candidates(transaction, &mut askers)?;
         self.choose(transaction, &mut askers);
-        let chosen = askers.iter().flat_map(|asker| &asker.chosen).map(|(row, _)| *row).collect();
+        let chosen = askers.iter().flat_map(|asker| &asker.chosen).map(|chosen| chosen.row).collect();
         let mut loaded = load(transaction, chosen, &mut self.in_memory)?;
 
         let start_by = transaction.db.is_shared().then(|| transaction.began + START_WITHIN);
@@ -90,7 +107,7 @@ impl Claimer {
             let now = transaction.time_of(id)?;
             let queue = transaction.queue(id)?;
             let before = queue.claims.len();
-            for (row, place) in chosen {
+            for Chosen { row, place, is_early } in chosen {
                 let Some(Loaded { delivery, accepted_at, progress, event, sharers }) = loaded.remove(&row) else {
                     wake_at = now;
                     continue;
@@ -109,8 +126,11 @@ impl Claimer {
                     timeout,
                     start_by,
                     place,
+                    is_early,
+                    last_success_at: queue.state.last_success_at,
                     delivery,
                     sharers,
+                    breaker: pace.breaker,
                 });
             }
             let started = queue.claims.len() - before;
@@ -134,19 +154,29 @@ impl Claimer {
                 queue.wake_at = if state.pending > 0 { 0 } else { NEVER };
                 continue;
             };
+            state.gate.follow_settings(pace, now);
             let waiting = usize::try_from(state.pending).unwrap_or(0).saturating_sub(queue.claims.len());
             if waiting == 0 || state.held || state.deleted_at.is_some() {
                 set_wake(queue, NEVER, now);
                 continue;
             }
             let own = queue.claims.iter().filter(|claim| claim.owner == self.replica).count();
-            let allowance = state.gate.ask(pace, Open { in_all: queue.claims.len(), own }, self.replica, now);
+            let open = Open { in_all: queue.claims.len(), own };
+            let mut allowance = state.gate.ask(pace, open, self.replica, now);
+            let mut takes = if state.gate.is_probing() { Takes::Probe } else { Takes::DueRows };
+            if allowance.requests == 0 && state.awaits_test() {
+                let for_test = state.gate.ask_for_test(pace, open, now);
+                allowance.requests = for_test.requests;
+                allowance.grows_at = allowance.grows_at.min(for_test.grows_at);
+                takes = Takes::Test;
+            }
             match allowance.requests.min(waiting) {
                 0 => set_wake(queue, allowance.grows_at, now),
                 allowed => askers.push(Asker {
                     queue: queue.id,
                     pace: *pace,
                     allowed,
+                    takes,
                     candidates: Vec::new(),
                     chosen: Vec::new(),
                     wake_at: allowance.grows_at,
@@ -172,8 +202,12 @@ impl Claimer {
                 let queue = &transaction.queues[&asker.queue];
                 let now = queue.state.gate.time(transaction.now);
                 let Some(Candidate { id, due, size, payload }) = asker.candidates.pop() else { return false };
+                if asker.takes == Takes::Test && due != TEST_DUE {
+                    return false;
+                }
+                let is_early = due > now && due != NEVER;
                 // With no order, rows that were queued behind a subject need not wait.
-                if due > now && (asker.pace.ordered || due != NEVER) {
+                if (is_early && asker.takes != Takes::Probe) || (due == NEVER && asker.pace.ordered) {
                     asker.wake_at = asker.wake_at.min(due);
                     return true;
                 }
@@ -202,7 +236,7 @@ impl Claimer {
                 if payload == 0 || payloads.insert(payload) {
                     bytes += need.bytes;
                 }
-                asker.chosen.push((id, place));
+                asker.chosen.push(Chosen { row: id, place, is_early });
                 true
             });
         }

@@ -174,7 +174,7 @@ impl Store {
 fn publish_all(transaction: &mut Transaction, publications: &[Publication]) -> Result<Vec<Result<()>>> {
     transaction.lock(publications.iter().map(|publication| publication.queue).collect())?;
     let mut results = Vec::with_capacity(publications.len());
-    for Publication { term, queue, generation, held } in publications {
+    for Publication { term, queue, generation, held, destination } in publications {
         let allowed = transaction.require_term(*term).and_then(|()| transaction.queue(*queue));
         let queue = match allowed {
             Err(refusal @ (StoreError::Deposed | StoreError::NoQueue)) => {
@@ -184,12 +184,20 @@ fn publish_all(transaction: &mut Transaction, publications: &[Publication]) -> R
             other => other?,
         };
         queue.state.held = *held;
+        let (id, before) = (queue.id, std::mem::replace(&mut queue.state.destination, *destination));
+        let has_moved = before.is_some() && before != *destination;
+        if has_moved {
+            queue.state.gate.forget_receiver();
+        }
         if std::mem::replace(&mut queue.state.published, *generation) != *generation {
             // Starting from the time keeps versions rising when a namespace is deleted and made again.
             let values = params![&queue.namespace, transaction.now];
             let sql =
                 "INSERT INTO views VALUES ($1, $2) ON CONFLICT (namespace) DO UPDATE SET number = views.number + 1";
             transaction.db.execute(sql, values)?;
+        }
+        if has_moved {
+            super::rows::make_retries_due(transaction, id)?;
         }
         results.push(Ok(()));
     }

@@ -9,13 +9,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 
-use crate::clock::{Micros, NEVER};
+use crate::clock::{DAY, Micros, NEVER};
 use crate::event::Event;
 use crate::store::Result;
 use crate::store::db::{FromRow, Row, params};
 use crate::store::model::{Delivery, PayloadId, Progress, QueueId, RowId, footprint};
 use crate::store::transaction::payloads::Hold;
 use crate::store::transaction::{Added, Transaction};
+
+/// The due time of a test event, and of nothing else.
+pub const TEST_DUE: Micros = 0;
+/// A retry that waits longer than this is not hurried, so that the queue's clock cannot run out.
+const LONGEST_SKIP: Micros = 366 * DAY;
 
 /// Where a delivery's event is.
 #[derive(Clone)]
@@ -69,7 +74,7 @@ pub fn add(transaction: &mut Transaction, rows: Vec<NewRow>) -> Result<Vec<RowId
         let due = if subject != 0 && !occupied.insert((queue, subject)) {
             NEVER
         } else if progress.test.is_some() {
-            0
+            TEST_DUE
         } else {
             transaction.time_of(queue)?
         };
@@ -153,7 +158,20 @@ pub fn remove(transaction: &mut Transaction, rows: &[Delivery]) -> Result<()> {
     Ok(())
 }
 
-/// Makes a row due again after `delay`. It keeps its place at the head of its subject.
+/// Makes every waiting retry of a queue due. However many there are, it changes no row: the queue's clock skips ahead.
+pub fn make_retries_due(transaction: &mut Transaction, id: QueueId) -> Result<()> {
+    let (wall, now) = (transaction.now, transaction.time_of(id)?);
+    let sql = "SELECT due FROM deliveries WHERE queue = $1 AND due > $2 AND due < $3 ORDER BY due DESC LIMIT 1";
+    let latest = transaction.db.select_readable::<Micros>(sql, params![id, now, now + LONGEST_SKIP])?.pop();
+    let queue = transaction.queue(id)?;
+    let skipped = queue.state.gate.skip_to(latest.unwrap_or(now), wall);
+    for claim in &mut queue.claims {
+        claim.until += skipped;
+    }
+    Ok(())
+}
+
+/// Makes a row due again after `delay`, and no sooner than it was. It keeps its place at the head of its subject.
 pub fn reschedule(transaction: &mut Transaction, row: &Delivery, delay: Micros, progress: &Progress) -> Result<()> {
     let due = transaction.time_of(row.queue)?.saturating_add(delay).min(NEVER - 1);
     let progress = serde_json::to_vec(progress)?;
@@ -161,6 +179,7 @@ pub fn reschedule(transaction: &mut Transaction, row: &Delivery, delay: Micros, 
     let queue = transaction.queue(row.queue)?;
     queue.bytes += counted - row.counted;
     queue.state.due_floor = queue.state.due_floor.min(due);
-    let sql = "UPDATE deliveries SET due = $2, waited = 1, progress = $3, counted = $4 WHERE id = $1";
-    transaction.db.execute(sql, params![row.id, due, progress, counted])
+    let sql = "UPDATE deliveries SET due = CASE WHEN due > $2 AND due < $5 THEN due ELSE $2 END, waited = 1,
+               progress = $3, counted = $4 WHERE id = $1";
+    transaction.db.execute(sql, params![row.id, due, progress, counted, NEVER])
 }

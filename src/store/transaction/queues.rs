@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 
 use super::aside::set_aside;
-use crate::clock::Micros;
+use crate::clock::{Micros, NEVER};
 use crate::store::db::{Driver, FromRow, Json, Row, params, record};
 use crate::store::model::{LetterCounts, OpenClaim, Queue, QueueState};
 use crate::store::{Result, StoreError};
@@ -74,6 +74,7 @@ record! {
         in_parcels: i64,
         log_top: i64,
         log_failures: i64,
+        latest_due: Micros,
         letters: i64,
         shown: i64,
         shown_resolved: i64,
@@ -83,7 +84,7 @@ record! {
 }
 
 /// Sets aside a locked row that cannot be read, and makes a new one from the queue's other rows. What is lost is its
-/// totals, its pause and its claims.
+/// totals, its pause, its claims and its clock, so its retries are all due.
 pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> Result<Queue> {
     let queue = identity(row)?;
     set_aside(db, "queues", row, queue.id, cause, now)?;
@@ -92,15 +93,16 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
                    (SELECT CAST(coalesce(sum(count), 0) AS BIGINT) FROM parcels WHERE queue = $1) AS in_parcels,
                    (SELECT coalesce(max(number), 0) FROM attempts WHERE queue = $1) AS log_top,
                    (SELECT count(*) FROM attempts WHERE queue = $1 AND failed = 1) AS log_failures,
+                   (SELECT coalesce(max(due), 0) FROM deliveries WHERE queue = $1 AND due < $2) AS latest_due,
                    count(*) AS letters,
                    count(*) FILTER (WHERE shown = 1) AS shown,
                    count(*) FILTER (WHERE shown = 1 AND phase = 2) AS shown_resolved,
                    count(*) FILTER (WHERE phase = 0) AS pending,
                    count(*) FILTER (WHERE shown = 0 AND phase = 0) AS waiting
                FROM letters WHERE queue = $1";
-    let found: Recount = db.select_one(sql, params![queue.id])?.ok_or(StoreError::NoQueue)?;
+    let found: Recount = db.select_one(sql, params![queue.id, NEVER])?.ok_or(StoreError::NoQueue)?;
     let Recount { parcels, log_top, log_failures, shown, shown_resolved, pending, waiting, .. } = found;
-    let state = QueueState {
+    let mut state = QueueState {
         pending: found.deliveries + found.in_parcels,
         letters: LetterCounts { all: found.letters, shown, shown_resolved, pending, waiting },
         parcels,
@@ -108,6 +110,7 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
         log_failures,
         ..QueueState::default()
     };
+    state.gate.skip_to(found.latest_due, now);
     let number = |column| row.get(column).unwrap_or(0);
     let queue = Queue {
         bytes: number("bytes"),

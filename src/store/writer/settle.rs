@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use crate::api::FailureReason;
 use crate::clock::micros;
-use crate::pacing::Replica;
+use crate::pacing::{Replica, Signal};
 use crate::store::Result;
 use crate::store::letters::replay::Replaying;
 use crate::store::letters::{requests, table};
@@ -28,7 +27,7 @@ pub enum Detail {
 }
 
 /// Returns the lines for the log. Settling twice, or settling a claim that has passed to another replica, changes
-/// nothing but the pause.
+/// nothing but the gate.
 pub fn settle(
     transaction: &mut Transaction,
     settlements: &[Settlement],
@@ -37,21 +36,23 @@ pub fn settle(
 ) -> Result<Vec<Line>> {
     let mut replaying = Replaying::lock(transaction, settlements.iter().map(|settlement| &settlement.progress))?;
     let (mut finished, mut lines) = (Vec::with_capacity(settlements.len()), Vec::new());
+    let mut recovered = Vec::new();
     for settlement in settlements {
         let Settlement { delivery, outcome, .. } = settlement;
         let Some(queue) = transaction.queues.get_mut(&delivery.queue) else { continue };
         let (state, now) = (&mut queue.state, transaction.now);
-        if let Some(pause) = settlement.pause {
-            state.gate.pause(pause, state.gate.time(now));
+        if let Some(signal) = settlement.signal
+            && state.gate.hear(signal, settlement.breaker, state.gate.time(now))
+        {
+            recovered.push(queue.id);
         }
         let Some(index) = queue.claims.iter().position(|open| open.row == delivery.id && open.owner == replica) else {
             continue;
         };
         queue.claims.swap_remove(index);
         if let Some(record) = &settlement.attempt {
-            // An event that cannot be rendered says nothing about the destination.
-            if !matches!(outcome, Outcome::GiveUp(FailureReason::RenderFailed, _)) {
-                state.failure = (!record.summary.succeeded()).then(|| record.summary.result());
+            if let Some(signal) = settlement.signal {
+                state.failure = (signal != Signal::Success).then(|| record.summary.result());
             }
             if detail == Detail::Full {
                 state.log_top += 1;
@@ -59,15 +60,18 @@ pub fn settle(
                 lines.push(Line { queue: queue.id, number: state.log_top, at: now, record: record.clone(), payload });
             }
         }
-        let needs_space =
-            matches!(outcome, Outcome::Retry(_) | Outcome::GiveUp(..)) && settlement.progress.test.is_none();
+        let needs_space = matches!(outcome, Outcome::Retry(_) | Outcome::Spared | Outcome::GiveUp(..))
+            && settlement.progress.test.is_none();
         if needs_space && detail == Detail::OnlyEndings {
-            state.gate.pause(PAUSE_WITHOUT_SPACE, state.gate.time(now));
+            state.gate.rest(PAUSE_WITHOUT_SPACE, state.gate.time(now));
         } else if *outcome != Outcome::Released && apply(transaction, settlement, &mut replaying, detail)? {
             finished.push(*delivery);
         }
     }
     rows::remove(transaction, &finished)?;
+    for queue in recovered {
+        rows::make_retries_due(transaction, queue)?;
+    }
     Ok(lines)
 }
 
@@ -90,7 +94,7 @@ fn apply(
         Outcome::GiveUp(..) => state.failed += 1,
         Outcome::Dropped if progress.letter.is_none() => state.dropped += 1,
         Outcome::Filtered(Some(error)) => state.count_filter_error(error, now),
-        Outcome::Retry(_) | Outcome::Dropped | Outcome::Filtered(None) | Outcome::Released => {}
+        Outcome::Retry(_) | Outcome::Spared | Outcome::Dropped | Outcome::Filtered(None) | Outcome::Released => {}
     }
     if let Some(request) = progress.test {
         requests::test_ended(transaction, delivery.queue, request, attempt.as_ref().map(|record| &record.summary))?;
@@ -100,10 +104,10 @@ fn apply(
         _ if progress.letter.is_some() => {
             return replaying.settle(transaction, delivery, outcome, settlement.full_progress());
         }
-        Outcome::Retry(delay) => {
+        _ if let Some(delay) = outcome.delay() => {
             let progress =
                 if detail > Detail::NoHistory { settlement.full_progress() } else { settlement.counted_progress() };
-            rows::reschedule(transaction, delivery, micros(*delay), &progress)?;
+            rows::reschedule(transaction, delivery, micros(delay), &progress)?;
             return Ok(false);
         }
         Outcome::GiveUp(reason, message) => {
