@@ -105,6 +105,9 @@ pub struct WebhookTriggerSpec {
     /// The key for the Standard Webhooks signature. Default: a generated one, in the Secret `<trigger>-signing`.
     pub signing: Option<SigningSpec>,
 
+    /// Gets a token with OAuth2's client credentials grant, and sends it as `Authorization: Bearer`.
+    pub oauth2: Option<OAuth2Spec>,
+
     /// A private certificate authority, and a client certificate.
     pub tls: Option<TlsSpec>,
 
@@ -234,6 +237,36 @@ pub struct SigningSpec {
 
     /// Sends no Standard Webhooks headers, and generates no key. Default: false.
     pub disabled: Option<bool>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct OAuth2Spec {
+    /// The token endpoint: an http or https URL, and no template. Its host must have a public address, unless the
+    /// operator allows it.
+    #[schemars(length(min = 1, max = 2048))]
+    pub token_url: String,
+
+    /// A Secret with the keys `CLIENT_ID` and `CLIENT_SECRET`.
+    pub secret_ref: SecretRef,
+
+    /// The scopes to ask for.
+    #[schemars(length(max = 50), inner(length(min = 1, max = 512)))]
+    pub scopes: Option<Vec<String>>,
+
+    /// Further parameters of the token request, such as `audience`.
+    #[schemars(extend("maxProperties" = 20, "additionalProperties" = {"type": "string", "maxLength": 2048}))]
+    pub params: Option<BTreeMap<String, String>>,
+
+    /// Where the client's id and secret go: in HTTP basic authentication, or in the body. Default: Basic.
+    pub client_auth: Option<ClientAuth>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub enum ClientAuth {
+    #[default]
+    Basic,
+    Body,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]

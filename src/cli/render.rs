@@ -175,7 +175,10 @@ fn render(trigger: &Trigger, event: &Event, secrets: &[String]) -> anyhow::Resul
     };
     let blueprint =
         Blueprint { trigger, template, credentials: &credentials, destination: &destination, tokens: &tokens };
-    let request = blueprint.build(&attempt).map_err(|cause| anyhow!("RenderFailed: {cause}"))?;
+    let mut request = blueprint.build(&attempt).map_err(|cause| anyhow!("RenderFailed: {cause}"))?;
+    if trigger.oauth2.is_some() {
+        request.set_bearer("stand-in");
+    }
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     Ok(Rendered {
         matched: true,

@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
+use url::Url;
 
 use super::Context;
+use crate::delivery::egress::{Blocked, Egress};
 use crate::registry::Entry;
 use crate::trigger::prepared::Prepared;
 use crate::trigger::{Problem, Reason};
@@ -21,14 +23,8 @@ pub async fn run(context: Arc<Context>, entry: Arc<Entry>) {
         let trigger = entry.trigger();
         let find = |name: &str| context.secrets.get(&entry.namespace, name);
         let prepared = match Prepared::new(trigger.clone(), find) {
-            Ok(new)
-                if previous
-                    .as_ref()
-                    .is_some_and(|previous| previous.destination.origin() == new.destination.origin()) =>
-            {
-                Ok(Arc::new(new))
-            }
-            Ok(new) => Box::pin(check_destination(&context, &new)).await.map(|()| Arc::new(new)),
+            Ok(new) if previous.as_ref().is_some_and(|previous| has_same_hosts(previous, &new)) => Ok(Arc::new(new)),
+            Ok(new) => Box::pin(check_hosts(&context, &new)).await.map(|()| Arc::new(new)),
             Err(problem) => Err(problem),
         };
         previous = prepared.as_ref().ok().cloned();
@@ -52,15 +48,24 @@ pub async fn run(context: Arc<Context>, entry: Arc<Entry>) {
     }
 }
 
+fn has_same_hosts(one: &Prepared, other: &Prepared) -> bool {
+    one.destination.origin() == other.destination.origin() && one.token_url() == other.token_url()
+}
+
+async fn check_hosts(context: &Context, prepared: &Prepared) -> Result<(), Problem> {
+    let egress = &context.outbound.egress;
+    let problem = |field, cause| Problem::new(Reason::DestinationBlocked, field, cause);
+    let own = check(egress, &prepared.destination).await;
+    own.map_err(|blocked| problem("spec.url", blocked.describe(prepared.host_is_secret)))?;
+    let Some(url) = prepared.token_url() else { return Ok(()) };
+    check(egress, url).await.map_err(|blocked| problem("spec.oauth2.tokenUrl", blocked.to_string()))
+}
+
 /// A slow lookup holds nothing up: the address is checked again when it is dialled.
-async fn check_destination(context: &Context, prepared: &Prepared) -> Result<(), Problem> {
-    let (egress, url) = (&context.outbound.egress, &prepared.destination);
+async fn check(egress: &Egress, url: &Url) -> Result<(), Blocked> {
     let looked_up = async {
         let _turn = LOOKUPS.acquire().await;
         egress.check(url).await
     };
-    let verdict = tokio::time::timeout(LOOKUP_LIMIT, looked_up).await.unwrap_or_else(|_| egress.check_literal(url));
-    verdict.map_err(|blocked| {
-        Problem::new(Reason::DestinationBlocked, "spec.url", blocked.describe(prepared.host_is_secret))
-    })
+    tokio::time::timeout(LOOKUP_LIMIT, looked_up).await.unwrap_or_else(|_| egress.check_literal(url))
 }

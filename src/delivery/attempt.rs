@@ -62,8 +62,8 @@ pub async fn attempt(sender: &Sender, claim: &mut Claim) -> Option<Attempted> {
     {
         Err(cause) => (record.summary.error, hopeless) = (Some(cause), Some(FailureReason::RenderFailed)),
         Ok(request) if !claim.place.fit_rendering(request.rendered_bytes(event) + answer_bytes) => return None,
-        Ok(request) => {
-            let sent = sender.transport.send(&request, Deadline::after(claim.timeout), reading).await;
+        Ok(mut request) => {
+            let sent = sender.send(&mut request, Deadline::after(claim.timeout), reading).await;
             let masker = Masker { sender, request: &request, own: OnceCell::new() };
             match sent {
                 Ok(answer) => {
@@ -119,7 +119,10 @@ impl Masker<'_> {
             return String::new();
         }
         let own = self.own.get_or_init(|| Needles::literal(self.request.secret_values.iter().map(Vec::as_slice)));
-        hide(text, &[self.sender.needles(), own], cut_short)
+        match &self.sender.token_source {
+            Some(source) => hide(text, &[self.sender.needles(), own, &source.needles()], cut_short),
+            None => hide(text, &[self.sender.needles(), own], cut_short),
+        }
     }
 
     fn response(&self, answer: &Answer) -> LoggedResponse {

@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::attempt::{Attempted, attempt};
-use super::sender::{Outbound, Sender};
+use super::outbound::Outbound;
+use super::sender::Sender;
 use super::senders::Senders;
 use crate::filter::Variables;
 use crate::metrics::Metrics;

@@ -6,11 +6,14 @@ pub mod dispatcher;
 pub mod egress;
 pub mod jwt;
 mod mask;
+mod outbound;
 pub mod request;
 mod sender;
 mod senders;
 mod tcp;
+mod token;
+mod token_source;
 pub mod transport;
 pub mod verdict;
 
-pub use sender::Outbound;
+pub use outbound::Outbound;

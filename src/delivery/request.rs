@@ -16,7 +16,7 @@ use crate::template::{Budget, Output, Scope, Template};
 use crate::trigger::credentials::Credentials;
 use crate::trigger::{RequestTemplate, Trigger};
 
-const USER_AGENT: &str = concat!("Hookyard/", env!("CARGO_PKG_VERSION"));
+pub const USER_AGENT: &str = concat!("Hookyard/", env!("CARGO_PKG_VERSION"));
 /// So many of a request's secret values are looked for in its answer.
 const MAX_SECRET_VALUES: usize = 64;
 
@@ -146,6 +146,14 @@ impl Request {
     pub fn bare(method: Method, url: Url) -> Self {
         let (headers, body, logged, secret_values, values) = Default::default();
         Self { method, url, headers, body, logged, secret_values, values }
+    }
+
+    /// It takes the place of any other `Authorization`.
+    pub fn set_bearer(&mut self, token: &str) {
+        self.headers.remove(header::AUTHORIZATION);
+        self.logged.headers.retain(|(name, _)| name != header::AUTHORIZATION);
+        self.add(header::AUTHORIZATION, format!("Bearer {token}").as_bytes(), Some(MASK.into()));
+        self.secret_values.push(token.into());
     }
 
     /// The memory that it takes beyond its event's.

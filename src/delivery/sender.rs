@@ -2,29 +2,21 @@
 
 use std::sync::{Arc, OnceLock};
 
-use hyper_util::client::proxy::matcher::Matcher;
+use http::StatusCode;
 use parking_lot::Mutex;
 
-use super::egress::Egress;
-use super::jwt::TokenIssuer;
 use super::mask::Needles;
+use super::outbound::Outbound;
 use super::request::{Attempt, Blueprint, Request};
-use super::transport::Transport;
+use super::token_source::TokenSource;
+use super::transport::{Answer, Deadline, Failure, Reading, Transport};
 use crate::clock::Micros;
-use crate::tls::Trust;
 use crate::trigger::prepared::Prepared;
-
-/// What all triggers' requests share.
-pub struct Outbound {
-    pub egress: Egress,
-    pub trust: Trust,
-    pub proxies: Matcher,
-    pub tokens: TokenIssuer,
-}
 
 pub struct Sender {
     pub prepared: Arc<Prepared>,
-    pub transport: Arc<Transport>,
+    pub token_source: Option<Arc<TokenSource>>,
+    transport: Arc<Transport>,
     outbound: Arc<Outbound>,
     needles: OnceLock<Needles>,
     /// The store may not know of it yet, or did not when an open request was claimed.
@@ -33,7 +25,12 @@ pub struct Sender {
 
 impl Sender {
     /// It keeps the connections of `previous`, unless the destination or the certificates have changed.
-    pub fn new(prepared: Arc<Prepared>, outbound: Arc<Outbound>, previous: Option<&Self>) -> Self {
+    pub fn new(
+        prepared: Arc<Prepared>,
+        outbound: Arc<Outbound>,
+        previous: Option<&Self>,
+        token_source: Option<Arc<TokenSource>>,
+    ) -> Self {
         let transport = match previous.filter(|previous| previous.prepared.connects_like(&prepared)) {
             Some(previous) => previous.transport.clone(),
             None => {
@@ -41,13 +38,36 @@ impl Sender {
                 Transport::new(tls, outbound.egress.clone(), &outbound.proxies, &prepared.destination)
             }
         };
-        Self { prepared, transport, outbound, needles: OnceLock::new(), last_success_at: Mutex::default() }
+        Self {
+            prepared,
+            token_source,
+            transport,
+            outbound,
+            needles: OnceLock::new(),
+            last_success_at: Mutex::default(),
+        }
     }
 
     pub fn build(&self, attempt: &Attempt) -> Result<Request, String> {
         let Prepared { trigger, credentials, destination, .. } = &*self.prepared;
         let template = trigger.request.as_ref().ok_or("the trigger is not valid")?;
         Blueprint { trigger, template, credentials, destination, tokens: &self.outbound.tokens }.build(attempt)
+    }
+
+    /// With OAuth2, a request that gets 401 is made once more, with another token.
+    pub async fn send(&self, request: &mut Request, deadline: Deadline, reading: Reading) -> Result<Answer, Failure> {
+        let Some(source) = &self.token_source else { return self.transport.send(request, deadline, reading).await };
+        let authorized = async {
+            let token = source.token(deadline).await.map_err(Failure::Other)?;
+            request.set_bearer(&token.value);
+            let answer = self.transport.send(request, deadline, reading).await?;
+            if answer.status != StatusCode::UNAUTHORIZED {
+                return Ok(answer);
+            }
+            request.set_bearer(&source.replace(&token, deadline).await.map_err(Failure::Other)?.value);
+            self.transport.send(request, deadline, reading).await
+        };
+        Box::pin(authorized).await
     }
 
     /// The secrets that the templates use, in all their spellings, and a secret host by itself.

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::sender::{Outbound, Sender};
+use super::outbound::Outbound;
+use super::sender::Sender;
+use super::token_source::TokenSource;
 use super::transport::IDLE_LIMIT;
 use crate::store::QueueId;
 use crate::trigger::prepared::Prepared;
@@ -19,6 +21,8 @@ const SWEEP_AFTER: usize = 128;
 pub struct Senders {
     outbound: Arc<Outbound>,
     by_queue: HashMap<QueueId, Kept>,
+    /// These outlive their senders, for as long as their tokens last.
+    token_sources: HashMap<QueueId, Arc<TokenSource>>,
     added_since_sweep: usize,
 }
 
@@ -41,16 +45,20 @@ impl Kept {
 
 impl Senders {
     pub fn new(outbound: Arc<Outbound>) -> Self {
-        Self { outbound, by_queue: HashMap::new(), added_since_sweep: 0 }
+        Self { outbound, by_queue: HashMap::new(), token_sources: HashMap::new(), added_since_sweep: 0 }
     }
 
     /// The sender for one request, which holds it until it has ended.
     pub fn get(&mut self, queue: QueueId, prepared: Arc<Prepared>, now: Instant) -> Arc<Sender> {
-        let new = |previous| Arc::new(Sender::new(prepared.clone(), self.outbound.clone(), previous));
+        let mut new = |previous: Option<&Sender>| {
+            let source = TokenSource::of(&prepared.credentials, &self.outbound, self.token_sources.remove(&queue));
+            self.token_sources.extend(source.clone().map(|source| (queue, source)));
+            Arc::new(Sender::new(prepared.clone(), self.outbound.clone(), previous, source))
+        };
         let kept =
             self.by_queue.entry(queue).or_insert_with(|| Kept { sender: new(None), last_used: now, connections: 0 });
         if !Arc::ptr_eq(&kept.sender.prepared, &prepared) {
-            kept.sender = Arc::new(Sender::new(prepared, self.outbound.clone(), Some(&kept.sender)));
+            kept.sender = new(Some(&kept.sender));
         }
         let sender = kept.sender.clone();
         kept.last_used = now;
@@ -82,5 +90,6 @@ impl Senders {
         for queue in surplus {
             self.by_queue.remove(&queue);
         }
+        self.token_sources.retain(|_, source| Arc::strong_count(source) > 1 || source.shrink());
     }
 }

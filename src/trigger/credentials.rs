@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::oauth2::TokenRequest;
 use super::{Problem, Reason, RequestTemplate, Signing, Trigger};
-use crate::api::{PREVIOUS_SIGNING_KEY, SIGNING_KEY, USABLE_LABEL};
+use crate::api::{CLIENT_ID_KEY, CLIENT_SECRET_KEY, PREVIOUS_SIGNING_KEY, SIGNING_KEY, USABLE_LABEL};
 use crate::signing::Signer;
 use crate::template::Secrets;
 
@@ -24,6 +25,7 @@ pub struct Credentials {
     pub secrets: Secrets,
     pub signer: Option<Signer>,
     pub tls: TlsMaterial,
+    pub token_request: Option<Box<TokenRequest>>,
     /// The keys that sign and end in a newline, which is seldom meant.
     pub keys_with_newline: Vec<String>,
 }
@@ -107,6 +109,11 @@ impl Credentials {
         if let Some(name) = &names.client {
             let field = "spec.tls.clientSecretRef";
             credentials.tls.chain_and_key = Some((value(field, name, "tls.crt")?, value(field, name, "tls.key")?));
+        }
+        if let Some((oauth2, name)) = trigger.oauth2.as_ref().zip(names.oauth2.as_ref()) {
+            let field = "spec.oauth2.secretRef";
+            let (id, secret) = (value(field, name, CLIENT_ID_KEY)?, value(field, name, CLIENT_SECRET_KEY)?);
+            credentials.token_request = Some(Box::new(oauth2.request(&id, &secret)));
         }
         Ok(credentials)
     }

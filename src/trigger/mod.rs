@@ -1,6 +1,7 @@
 //! A trigger, validated once into the form that the rest of the program uses. Nothing here talks to Kubernetes.
 
 pub mod credentials;
+pub mod oauth2;
 pub mod pattern;
 mod policy;
 pub mod prepared;
@@ -20,6 +21,7 @@ pub use response::ResponseRules;
 pub use schedule::Schedule;
 pub use watch::Watch;
 
+use self::oauth2::OAuth2;
 use crate::api::{SecretRef, WebhookTrigger};
 use crate::filter::Filter;
 
@@ -37,6 +39,7 @@ pub struct Trigger {
     pub filter: FilterState,
     pub request: Option<RequestTemplate>,
     pub response: ResponseRules,
+    pub oauth2: Option<Box<OAuth2>>,
     pub secret_names: SecretNames,
     pub policy: Policy,
     pub problems: Vec<Problem>,
@@ -56,6 +59,7 @@ pub struct SecretNames {
     pub signing: Signing,
     pub ca: Option<String>,
     pub client: Option<String>,
+    pub oauth2: Option<String>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -81,6 +85,7 @@ impl SecretNames {
             .chain(self.signing.secret_name())
             .chain(&self.ca)
             .chain(&self.client)
+            .chain(&self.oauth2)
             .any(|own| own == name)
     }
 }
@@ -105,6 +110,7 @@ impl Trigger {
         let watches =
             watches.filter_map(|(index, resource)| keep(Watch::parse(index, resource), &mut problems)).collect();
         let response = spec.response.as_ref().and_then(|rules| keep(ResponseRules::parse(rules), &mut problems));
+        let oauth2 = spec.oauth2.as_ref().and_then(|oauth2| keep(OAuth2::parse(oauth2), &mut problems));
         let policy = keep(Policy::parse(spec), &mut problems).unwrap_or_default();
 
         let name = |reference: &Option<SecretRef>| reference.as_ref().map(|reference| reference.name.clone());
@@ -118,6 +124,7 @@ impl Trigger {
             },
             ca: name(&tls.ca_secret_ref),
             client: name(&tls.client_secret_ref),
+            oauth2: spec.oauth2.as_ref().map(|oauth2| oauth2.secret_ref.name.clone()),
         };
         Self {
             namespace: object.namespace().unwrap_or_else(|| "default".to_owned()),
@@ -131,6 +138,7 @@ impl Trigger {
             filter,
             request,
             response: response.unwrap_or_default(),
+            oauth2: oauth2.map(Box::new),
             secret_names,
             policy,
             problems,

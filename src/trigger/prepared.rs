@@ -33,6 +33,10 @@ impl Prepared {
         Ok(Self { trigger, credentials, destination, host_is_secret })
     }
 
+    pub fn token_url(&self) -> Option<&Url> {
+        self.credentials.token_request.as_ref().map(|request| &request.url)
+    }
+
     /// Whether connections that were made for `other` will do.
     pub fn connects_like(&self, other: &Self) -> bool {
         self.credentials.tls == other.credentials.tls && self.destination.origin() == other.destination.origin()

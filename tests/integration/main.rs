@@ -26,6 +26,7 @@ mod isolation;
 mod kinds;
 mod memory;
 mod metrics;
+mod oauth2;
 mod offline;
 mod pod;
 mod postgres;

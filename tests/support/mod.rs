@@ -20,6 +20,7 @@ pub mod receiver;
 pub mod relay;
 pub mod script;
 pub mod site;
+pub mod token_server;
 
 pub use std::sync::Arc;
 pub use std::time::{Duration, Instant};
