@@ -29,6 +29,7 @@ pub const MANAGER: &str = "hookyard";
 
 pub const SIGNING_KEY: &str = "SIGNING_SECRET";
 pub const PREVIOUS_SIGNING_KEY: &str = "PREVIOUS_SIGNING_SECRET";
+pub const ENDPOINT_ID_KEY: &str = "ENDPOINT_ID";
 pub const CLIENT_ID_KEY: &str = "CLIENT_ID";
 pub const CLIENT_SECRET_KEY: &str = "CLIENT_SECRET";
 /// On a signing Secret: the instant at which the previous key stops co-signing.

@@ -235,8 +235,19 @@ pub struct SigningSpec {
     /// trigger.
     pub secret_ref: Option<SecretRef>,
 
+    /// With Ed25519, receivers need only the public half, which is in `status.signing`. Your own Secret must then have a
+    /// `whsk_` key and `ENDPOINT_ID`. A change rotates a generated key. Default: HmacSha256.
+    pub algorithm: Option<SigningAlgorithm>,
+
     /// Sends no Standard Webhooks headers, and generates no key. Default: false.
     pub disabled: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub enum SigningAlgorithm {
+    #[default]
+    HmacSha256,
+    Ed25519,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]

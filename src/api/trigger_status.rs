@@ -43,6 +43,10 @@ pub struct WebhookTriggerStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signing_secret_name: Option<String>,
 
+    /// With Ed25519, what a receiver needs to verify signatures.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signing: Option<SigningStatus>,
+
     /// The last ten attempts, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_attempts: Vec<AttemptSummary>,
@@ -61,6 +65,15 @@ impl WebhookTriggerStatus {
     pub fn condition(&self, name: &str) -> Option<&Condition> {
         self.conditions.iter().find(|condition| condition.type_ == name)
     }
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct SigningStatus {
+    /// The current key's public half, which starts with `whpk_`.
+    pub public_key: String,
+    /// It is part of what is signed, and is never sent. A rotation keeps it.
+    pub endpoint_id: String,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use anyhow::{anyhow, bail};
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Empty, Limited};
@@ -11,7 +12,7 @@ use hyper::body::Incoming;
 use super::output::{self, Format, Output};
 use super::port::Port;
 use crate::clock;
-use crate::signing::Signer;
+use crate::signing::{Message, Verifier};
 
 const MAX_BODY_BYTES: usize = 16 << 20;
 const TOLERANCE_SECONDS: u64 = 300;
@@ -24,6 +25,12 @@ pub struct Args {
     /// The trigger's signing key. A request that it does not verify is answered with 401
     #[arg(long, env = "HOOKYARD_SECRET", hide_env_values = true, value_name = "KEY")]
     secret: Option<String>,
+    /// For Ed25519, the trigger's status.signing.publicKey, in the place of --secret
+    #[arg(long, requires = "endpoint_id", value_name = "KEY")]
+    public_key: Option<String>,
+    /// The trigger's status.signing.endpointId
+    #[arg(long, requires = "public_key", value_name = "ID")]
+    endpoint_id: Option<String>,
     /// The status to answer with
     #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u16).range(200..600))]
     status: u16,
@@ -35,15 +42,15 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<bool> {
-    let signer = args
-        .secret
-        .as_ref()
-        .map(|key| Signer::new(key.as_bytes(), None))
-        .transpose()
-        .map_err(|cause| anyhow::anyhow!("--secret: {cause}"))?;
+    let verifier = match (args.public_key.as_ref().zip(args.endpoint_id.as_ref()), &args.secret) {
+        (Some((key, id)), _) => Some(Verifier::public(key, id).map_err(|cause| anyhow!("--public-key: {cause}"))?),
+        (None, Some(key)) if key.starts_with("whpk_") => bail!("pass a public key as --public-key, with --endpoint-id"),
+        (None, Some(key)) => Some(Verifier::shared(key).map_err(|cause| anyhow!("--secret: {cause}"))?),
+        (None, None) => None,
+    };
     let listener = args.listen.bind()?;
     eprintln!("Listening on http://{}", listener.local_addr()?);
-    let shared = Arc::new((args, signer));
+    let shared = Arc::new((args, verifier));
     loop {
         let (stream, _) = listener.accept().await?;
         let shared = shared.clone();
@@ -59,11 +66,11 @@ pub async fn run(args: Args) -> anyhow::Result<bool> {
 async fn receive(
     request: Request<Incoming>,
     args: &Args,
-    signer: Option<&Signer>,
+    verifier: Option<&Verifier>,
 ) -> Result<Response<Empty<Bytes>>, Infallible> {
     let (head, body) = request.into_parts();
     let body = Limited::new(body, MAX_BODY_BYTES).collect().await.map(|collected| collected.to_bytes());
-    let verdict = signer.zip(body.as_ref().ok()).map(|(signer, body)| verify(signer, &head.headers, body));
+    let verdict = verifier.zip(body.as_ref().ok()).map(|(verifier, body)| verify(verifier, &head.headers, body));
     let (status, signature) = match (&body, verdict) {
         (Err(_), _) => (400, "not checked: the body was cut off, or is over 16 MiB"),
         (_, None) => (args.status, "not checked: no --secret"),
@@ -94,10 +101,10 @@ async fn receive(
     Ok(response)
 }
 
-fn verify(signer: &Signer, headers: &HeaderMap, body: &[u8]) -> Result<(), &'static str> {
+fn verify(verifier: &Verifier, headers: &HeaderMap, body: &[u8]) -> Result<(), &'static str> {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok()).ok_or("MISSING");
     let timestamp: i64 = header("webhook-timestamp")?.parse().map_err(|_| "INVALID: the timestamp is no number")?;
-    if !signer.verify(header("webhook-id")?, timestamp, body, header("webhook-signature")?) {
+    if !verifier.verify(Message { id: header("webhook-id")?, timestamp, body }, header("webhook-signature")?) {
         return Err("INVALID: it does not match the key");
     }
     if timestamp.abs_diff(clock::now() / clock::SECOND) > TOLERANCE_SECONDS {

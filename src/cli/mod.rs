@@ -83,7 +83,7 @@ enum Command {
     Discard(dead_letters::DiscardArgs),
     /// Receive webhooks locally, print them and verify their signatures
     #[command(
-        after_help = "Examples:\n  hookyard listen --secret whsec_…\n  hookyard listen --listen 127.0.0.1:9001 --status 500"
+        after_help = "Examples:\n  hookyard listen --secret whsec_…\n  hookyard listen --public-key whpk_… --endpoint-id ep_…\n  hookyard listen --listen 127.0.0.1:9001 --status 500"
     )]
     Listen(listen::Args),
     /// Move a stopped SQLite store to PostgreSQL

@@ -9,12 +9,12 @@ use serde::Serialize;
 
 use super::output::{self, Output};
 use super::render_answer::{self, Judged};
-use crate::api::SIGNING_KEY;
+use crate::api::{ENDPOINT_ID_KEY, SIGNING_KEY, SigningAlgorithm};
 use crate::delivery::jwt::{self, TokenIssuer};
 use crate::delivery::request::{Attempt, Blueprint};
 use crate::event::Event;
 use crate::filter::Variables;
-use crate::signing::Signer;
+use crate::signing::{Key, Signer, generate_key};
 use crate::trigger::credentials::Credentials;
 use crate::trigger::{FilterState, RequestTemplate, Trigger};
 use crate::{clock, manifest};
@@ -153,8 +153,15 @@ fn credentials(trigger: &Trigger, template: &RequestTemplate, given: &[String]) 
         credentials.secrets.insert(key.clone(), value(key)?);
     }
     if trigger.secret_names.signing.secret_name().is_some() {
-        credentials.signer =
-            Some(Signer::new(&value(SIGNING_KEY)?, None).map_err(|cause| anyhow!("--secret {SIGNING_KEY}: {cause}"))?);
+        let algorithm = trigger.signing_algorithm;
+        let key = match algorithm == SigningAlgorithm::Ed25519 && !given.contains_key(SIGNING_KEY) {
+            true => generate_key(algorithm).into(),
+            false => value(SIGNING_KEY)?,
+        };
+        let endpoint_id = given.get(ENDPOINT_ID_KEY).map_or(STAND_IN_KEY, |id| id.as_bytes());
+        let current =
+            Key::new(algorithm, &key, endpoint_id).map_err(|cause| anyhow!("--secret {SIGNING_KEY}: {cause}"))?;
+        credentials.signer = Some(Signer { current, previous: None });
     }
     Ok(credentials)
 }

@@ -130,7 +130,7 @@ impl Reconciler {
     fn ensure_key(&mut self, state: &State) -> Option<Result<(), Problem>> {
         let is_cached = |name| {
             let secret = self.leader.secrets.get(&self.entry.namespace, name);
-            secret.is_some_and(|secret| secret.owner_uids.contains(&self.entry.uid))
+            secret.is_some_and(|secret| secret.is_generated_for(&state.trigger))
         };
         match &state.trigger.secret_names.signing {
             Signing::Generated(name) if !is_cached(name) && state.object.metadata.deletion_timestamp.is_none() => {

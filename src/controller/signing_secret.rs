@@ -10,11 +10,13 @@ use kube::{Api, ResourceExt};
 
 use super::leader::Leader;
 use super::secrets;
-use crate::api::{self, PREVIOUS_SIGNING_KEY, PREVIOUS_UNTIL_ANNOTATION, SIGNING_KEY};
+use crate::api::{
+    self, ENDPOINT_ID_KEY, PREVIOUS_SIGNING_KEY, PREVIOUS_UNTIL_ANNOTATION, SIGNING_KEY, SigningAlgorithm,
+};
 use crate::clock;
 use crate::cluster::{self, ApiError};
 use crate::registry::Entry;
-use crate::signing::generate_key;
+use crate::signing::{algorithm_of, generate_endpoint_id, generate_key};
 use crate::trigger::{Problem, Reason};
 
 /// The request that last rotated the Secret. Being in the Secret, it is written together with the new key.
@@ -39,7 +41,24 @@ fn is_restored(secret: &Secret, made_now: &Secret) -> bool {
         && secret.data.as_ref().is_some_and(|data| data.contains_key(SIGNING_KEY))
 }
 
-/// Makes the Secret, unless it is there. It must be called again until the Secret is in the cache.
+fn has_other_algorithm(secret: &Secret, algorithm: SigningAlgorithm) -> bool {
+    let Some(data) = &secret.data else { return false };
+    data.get(SIGNING_KEY).is_some_and(|key| algorithm_of(&key.0, data.contains_key(ENDPOINT_ID_KEY)) != algorithm)
+}
+
+/// The key that it had, if any, co-signs for a day.
+fn give_new_key(secret: &mut Secret, algorithm: SigningAlgorithm) {
+    let data = secret.data.get_or_insert_default();
+    if algorithm == SigningAlgorithm::Ed25519 {
+        data.entry(ENDPOINT_ID_KEY.to_owned()).or_insert_with(|| ByteString(generate_endpoint_id().into()));
+    }
+    if let Some(old) = data.insert(SIGNING_KEY.to_owned(), ByteString(generate_key(algorithm).into())) {
+        data.insert(PREVIOUS_SIGNING_KEY.to_owned(), old);
+        secret.annotations_mut().insert(PREVIOUS_UNTIL_ANNOTATION.to_owned(), clock::format(clock::now() + clock::DAY));
+    }
+}
+
+/// Makes the Secret, unless it is there with a key of the trigger's algorithm. It must be called again until the Secret is in the cache.
 pub async fn ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<(), Problem> {
     let cause = match try_to_ensure(leader, entry, name).await {
         Ok(Ok(())) | Err(ApiError { code: Some(404 | 409), .. }) => return Ok(()),
@@ -70,9 +89,10 @@ async fn try_to_ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<Res
             owner_references: Some(vec![owner.clone()]),
             ..ObjectMeta::default()
         },
-        data: Some([(SIGNING_KEY.to_owned(), ByteString(generate_key().into()))].into()),
         ..Secret::default()
     };
+    let algorithm = entry.trigger().signing_algorithm;
+    give_new_key(&mut fresh, algorithm);
     let of_namesake = |secret: &Secret| {
         secret
             .owner_references()
@@ -85,6 +105,10 @@ async fn try_to_ensure(leader: &Leader, entry: &Entry, name: &str) -> Result<Res
     };
     let written = match cluster::call(api.get_opt(name)).await? {
         None => leader.write_within(ADMISSION_LIMIT, api.create(&Default::default(), &fresh)).await,
+        Some(mut secret) if is_owned(&secret, entry) && has_other_algorithm(&secret, algorithm) => {
+            give_new_key(&mut secret, algorithm);
+            leader.write_within(ADMISSION_LIMIT, api.replace(name, &Default::default(), &secret)).await
+        }
         Some(secret)
             if is_owned(&secret, entry)
                 && secret.labels().get(api::USABLE_LABEL).is_some_and(|usable| usable == "true") =>
@@ -135,12 +159,8 @@ pub async fn rotate(
         Err(error) => return Err(error),
     };
     if !is_rotated(&secret) {
-        let data = secret.data.get_or_insert_default();
-        let old = data.insert(SIGNING_KEY.to_owned(), ByteString(generate_key().into()));
-        data.extend(old.map(|old| (PREVIOUS_SIGNING_KEY.to_owned(), old)));
-        let marks =
-            [(ROTATED_FOR, request.to_owned()), (PREVIOUS_UNTIL_ANNOTATION, clock::format(clock::now() + clock::DAY))];
-        secret.annotations_mut().extend(marks.map(|(name, value)| (name.to_owned(), value)));
+        give_new_key(&mut secret, entry.trigger().signing_algorithm);
+        secret.annotations_mut().insert(ROTATED_FOR.to_owned(), request.to_owned());
         secret = match leader.write_within(ADMISSION_LIMIT, api.replace(name, &Default::default(), &secret)).await {
             Ok(secret) => secret,
             Err(error @ ApiError { code: None | Some(409), .. }) => return Err(error),

@@ -18,7 +18,7 @@ pub enum Readiness {
     NotReady(Problem),
 }
 
-/// All but the recent attempts. `None` while there is nothing to say about this generation.
+/// All but the public key and the recent attempts. `None` while there is nothing to say about this generation.
 pub fn build(
     old: &WebhookTriggerStatus,
     trigger: &Trigger,
@@ -88,6 +88,7 @@ pub fn build(
         filter_errors: queue.filter_errors.clone(),
         last_success_time: queue.last_success_at.map(clock::format),
         signing_secret_name: trigger.secret_names.signing.secret_name().cloned(),
+        signing: None,
         recent_attempts: Vec::new(),
         requests: queue.request_statuses(),
     })
@@ -114,5 +115,8 @@ pub fn is_urgent(old: &WebhookTriggerStatus, new: &WebhookTriggerStatus) -> bool
     let ended = new.requests.iter().any(|(name, request)| {
         request.outcome != RequestOutcome::InProgress && old.requests.get(name) != Some(request)
     });
-    ended || old.observed_generation != new.observed_generation || old.condition("Ready") != new.condition("Ready")
+    ended
+        || old.signing != new.signing
+        || old.observed_generation != new.observed_generation
+        || old.condition("Ready") != new.condition("Ready")
 }

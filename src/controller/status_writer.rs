@@ -58,6 +58,10 @@ impl StatusWriter {
         let Some(mut new) = status::build(&old, &state.trigger, readiness, &queue.state, holds, now()?) else {
             return Ok(None);
         };
+        new.signing = match &state.prepared {
+            Some(Ok(prepared)) => prepared.credentials.signer.as_ref().and_then(|signer| signer.current.public_half()),
+            _ => old.signing.clone(),
+        };
         let allowed = self.last_write.map(|last| last + STATUS_INTERVAL).filter(|allowed| *allowed > Instant::now());
         if allowed.is_some() && !status::is_urgent(&old, &new) {
             return Ok(allowed);

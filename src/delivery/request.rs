@@ -11,6 +11,7 @@ use url::Url;
 use super::jwt::TokenIssuer;
 use super::mask::{MASK, MAX_RESPONSE_BYTES, hide_ranges};
 use crate::event::Event;
+use crate::signing::Message;
 use crate::store::{LoggedRequest, MAX_LOGGED_BODY_BYTES};
 use crate::template::{Budget, Output, Scope, Template};
 use crate::trigger::credentials::Credentials;
@@ -228,7 +229,8 @@ impl Request {
         if let Some(signer) = &credentials.signer {
             self.add_plain(name!("webhook-id"), delivery_id);
             self.add_plain(name!("webhook-timestamp"), &timestamp.to_string());
-            self.add_secret(name!("webhook-signature"), signer.sign(delivery_id, timestamp, &self.body).as_bytes());
+            let signature = signer.sign(Message { id: delivery_id, timestamp, body: &self.body });
+            self.add_secret(name!("webhook-signature"), signature.as_bytes());
         }
     }
 

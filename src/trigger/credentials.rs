@@ -7,8 +7,11 @@ use bytes::Bytes;
 
 use super::oauth2::TokenRequest;
 use super::{Problem, Reason, RequestTemplate, Signing, Trigger};
-use crate::api::{CLIENT_ID_KEY, CLIENT_SECRET_KEY, PREVIOUS_SIGNING_KEY, SIGNING_KEY, USABLE_LABEL};
-use crate::signing::Signer;
+use crate::api::{
+    CLIENT_ID_KEY, CLIENT_SECRET_KEY, ENDPOINT_ID_KEY, PREVIOUS_SIGNING_KEY, SIGNING_KEY, SigningAlgorithm,
+    USABLE_LABEL,
+};
+use crate::signing::{Key, Signer, algorithm_of};
 use crate::template::Secrets;
 
 /// A Secret that has the label. It has no `Debug`, so that it cannot be logged.
@@ -18,6 +21,30 @@ pub struct UsableSecret {
     pub owner_uids: Vec<String>,
     /// Until when the previous signing key co-signs, in Unix seconds. With none, it does for as long as it is there.
     pub previous_until: Option<i64>,
+}
+
+impl UsableSecret {
+    /// Whether it was made for this trigger, and has no key of another algorithm.
+    pub fn is_generated_for(&self, trigger: &Trigger) -> bool {
+        let key = self.data.get(SIGNING_KEY);
+        self.owner_uids.contains(&trigger.uid)
+            && key.is_none_or(|key| self.algorithm_of(key) == trigger.signing_algorithm)
+    }
+
+    fn algorithm_of(&self, key: &[u8]) -> SigningAlgorithm {
+        algorithm_of(key, self.data.contains_key(ENDPOINT_ID_KEY))
+    }
+
+    /// The previous key may be of the other algorithm.
+    fn signer(&self, algorithm: SigningAlgorithm, key: &[u8]) -> Result<Signer, String> {
+        let endpoint_id = self.data.get(ENDPOINT_ID_KEY).cloned().unwrap_or_default();
+        let previous =
+            self.data.get(PREVIOUS_SIGNING_KEY).map(|key| Key::new(self.algorithm_of(key), key, &endpoint_id));
+        Ok(Signer {
+            current: Key::new(algorithm, key, &endpoint_id)?,
+            previous: previous.transpose()?.map(|key| (key, self.previous_until.unwrap_or(i64::MAX))),
+        })
+    }
 }
 
 #[derive(Default)]
@@ -73,21 +100,18 @@ impl Credentials {
         if let Some(name) = names.signing.secret_name() {
             let field = "spec.signing";
             if matches!(names.signing, Signing::Generated(_))
-                && !find(name).is_some_and(|found| found.owner_uids.contains(&trigger.uid))
+                && !find(name).is_some_and(|found| found.is_generated_for(trigger))
             {
                 return Err(Problem::new(Reason::KeyAwaited, field, "the key is being made"));
             }
             let found = secret(field, name)?;
             let key = value(field, name, SIGNING_KEY)?;
-            let previous =
-                found.data.get(PREVIOUS_SIGNING_KEY).map(|key| (&key[..], found.previous_until.unwrap_or(i64::MAX)));
-            credentials.signer = Some(
-                Signer::new(&key, previous)
-                    .map_err(|cause| unavailable(field, format!("in Secret {name:?}, {cause}")))?,
-            );
-            credentials
-                .keys_with_newline
-                .extend((key.ends_with(b"\n") && !key.starts_with(b"whsec_")).then(|| SIGNING_KEY.to_owned()));
+            let signer = found.signer(trigger.signing_algorithm, &key);
+            let signer = signer.map_err(|cause| unavailable(field, format!("in Secret {name:?}, {cause}")))?;
+            if matches!(signer.current, Key::Shared(_)) && key.ends_with(b"\n") && !key.starts_with(b"whsec_") {
+                credentials.keys_with_newline.push(SIGNING_KEY.to_owned());
+            }
+            credentials.signer = Some(signer);
             signing = Some((name, found));
         }
 

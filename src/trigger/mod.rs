@@ -22,7 +22,7 @@ pub use schedule::Schedule;
 pub use watch::Watch;
 
 use self::oauth2::OAuth2;
-use crate::api::{SecretRef, WebhookTrigger};
+use crate::api::{SecretRef, SigningAlgorithm, WebhookTrigger};
 use crate::filter::Filter;
 
 /// A part that is not valid is left out and named in `problems`. The sources that are valid still collect events.
@@ -41,6 +41,7 @@ pub struct Trigger {
     pub response: ResponseRules,
     pub oauth2: Option<Box<OAuth2>>,
     pub secret_names: SecretNames,
+    pub signing_algorithm: SigningAlgorithm,
     pub policy: Policy,
     pub problems: Vec<Problem>,
 }
@@ -140,6 +141,7 @@ impl Trigger {
             response: response.unwrap_or_default(),
             oauth2: oauth2.map(Box::new),
             secret_names,
+            signing_algorithm: signing.algorithm.unwrap_or_default(),
             policy,
             problems,
         }

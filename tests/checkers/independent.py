@@ -12,7 +12,7 @@ from typing import Any
 import jwt
 from cloudevents.core.bindings.http import HTTPMessage, from_http_event, to_binary_event, to_structured_event
 from cloudevents.core.v1.event import CloudEvent
-from standardwebhooks import Webhook
+from standardwebhooks import Webhook, WebhookAsymmetric
 
 Json = Any
 
@@ -35,6 +35,11 @@ def read_with_sdk(request: Json) -> Json:
 
 def verify_standard(given: Json) -> Json:
     return Webhook(given["key"]).verify(given["request"]["body"], given["request"]["headers"])
+
+
+def verify_asymmetric(given: Json) -> Json:
+    verifier = WebhookAsymmetric(given["signing"]["endpointId"], [given["signing"]["publicKey"]])
+    return verifier.verify(given["request"]["body"], given["request"]["headers"])
 
 
 def vendor_signature(given: Json) -> Json:

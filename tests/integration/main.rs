@@ -17,6 +17,7 @@ mod dead_letters;
 mod deletion;
 mod delivery;
 mod durability;
+mod ed25519;
 mod examples;
 mod faults;
 mod filters;
