@@ -16,6 +16,7 @@ use super::status_writer::StatusWriter;
 use crate::registry::{Entry, State};
 use crate::source::{Health, Sources};
 use crate::store::Publication;
+use crate::trigger::warning::{self, Warning};
 use crate::trigger::{Problem, Reason, Signing};
 
 const RETRY_DELAY: Duration = Duration::from_secs(2);
@@ -29,7 +30,7 @@ pub async fn run(leader: Arc<Leader>, entry: Arc<Entry>) {
         entry: entry.clone(),
         sources: Sources::default(),
         key_maker: None,
-        warned_keys: Vec::new(),
+        warned: Vec::new(),
     };
     loop {
         let turn = TURNS.acquire().await;
@@ -59,7 +60,7 @@ struct Reconciler {
     status: StatusWriter,
     /// It runs while the generated key is not in the cache.
     key_maker: Option<KeyMaker>,
-    warned_keys: Vec<String>,
+    warned: Vec<Warning>,
 }
 
 impl Reconciler {
@@ -105,7 +106,7 @@ impl Reconciler {
                 .publish(Publication { term: leader.term, queue: queue.id, generation, held, destination })
                 .await?;
         }
-        self.warn_of_newlines(&state).await;
+        self.warn(&state).await;
         let deferred = self.status.update(&state, &readiness, &queue).await?;
         match served.error {
             Some(error) => Err(error),
@@ -144,18 +145,18 @@ impl Reconciler {
         }
     }
 
-    async fn warn_of_newlines(&mut self, state: &State) {
-        let Some(Ok(prepared)) = &state.prepared else { return };
-        let keys = &prepared.credentials.keys_with_newline;
-        for key in keys {
-            if !self.warned_keys.contains(key) {
-                let note = format!(
-                    "the key {key} ends in a newline, which is part of the key: if the receiver's has none, signatures will not match"
-                );
-                self.status.event(Severity::Warning, "KeyEndsInNewline", &note).await;
+    async fn warn(&mut self, state: &State) {
+        let mut warnings = warning::of_spec(&state.object.spec);
+        if let Some(Ok(prepared)) = &state.prepared {
+            warnings.extend(warning::of_secrets(prepared));
+            self.warned.retain(|warning| warnings.contains(warning));
+        }
+        for warning in warnings {
+            if !self.warned.contains(&warning) {
+                self.status.event(Severity::Warning, warning.reason, &warning.message).await;
+                self.warned.push(warning);
             }
         }
-        self.warned_keys.clone_from(keys);
     }
 }
 

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::api::{self, WebhookTrigger};
 use crate::template::Secrets;
-use crate::trigger::{RESERVED_HEADERS, Reason, RequestTemplate, Trigger};
+use crate::trigger::{Reason, RequestTemplate, Trigger, warning};
 
 /// The documents of a YAML or JSON file that are meant to be triggers, those in lists included.
 pub fn triggers_in(bytes: &[u8]) -> Result<Vec<Value>, String> {
@@ -74,15 +74,7 @@ pub fn judge(document: &Value) -> Verdict {
         errors.push(format!("{}: {}", error.path(), error.inner()));
     }
     let trigger = object.ok().map(|object| {
-        let reserved = object
-            .spec
-            .headers
-            .iter()
-            .flatten()
-            .filter(|(name, _)| RESERVED_HEADERS.contains(&name.to_lowercase().as_str()));
-        warnings.extend(reserved.map(|(name, _)| {
-            format!("spec.headers[{name}]: Hookyard sets this header itself, so this value is ignored")
-        }));
+        warnings.extend(warning::of_spec(&object.spec).into_iter().map(|warning| warning.message));
         Trigger::validate(&object)
     });
     if let Some(trigger) = &trigger {

@@ -15,10 +15,13 @@ pub struct Uses {
     pub secret_keys: BTreeSet<String>,
     /// Those of `secret_keys` that key an HMAC.
     pub hmac_keys: BTreeSet<String>,
+    /// Those whose values are read with no `trim` or `replace` around them.
+    pub untrimmed_keys: BTreeSet<String>,
 }
 
 pub fn check(template: &Tree) -> Result<Uses, TemplateError> {
-    let mut checker = Checker { template, uses: Uses::default(), variables: Vec::new(), depth: 0, loops: 0 };
+    let mut checker =
+        Checker { template, uses: Uses::default(), variables: Vec::new(), depth: 0, loops: 0, is_trimmed: false };
     for list in std::iter::once(&template.root).chain(template.defined.values()) {
         checker.list(list)?;
     }
@@ -50,6 +53,7 @@ struct Checker<'a> {
     depth: usize,
     /// How many `range`s are around the node.
     loops: usize,
+    is_trimmed: bool,
 }
 
 type Checked = Result<(), TemplateError>;
@@ -110,6 +114,9 @@ impl<'a> Checker<'a> {
         if pipe.commands.is_empty() {
             return self.fail(pipe.pos.offset, "the action is empty".to_owned());
         }
+        let trims = |expr: &Expr| matches!(expr, Expr::Identifier(_, name) if name == "trim" || name == "replace");
+        let was_trimmed = self.is_trimmed;
+        self.is_trimmed |= pipe.commands.iter().filter_map(|command| command.args.first()).any(trims);
         for (index, command) in pipe.commands.iter().enumerate() {
             let piped = index > 0;
             match command.args.as_slice() {
@@ -119,6 +126,7 @@ impl<'a> Checker<'a> {
                 [first, ..] => self.fail(first.pos().offset, "only a function can take arguments".to_owned())?,
             }
         }
+        self.is_trimmed = was_trimmed;
         for name in &pipe.decl {
             if pipe.is_assign {
                 self.variable(pipe.pos.offset, name)?;
@@ -188,7 +196,11 @@ impl<'a> Checker<'a> {
                 return self.fail(offset, format!("the key must be a quoted string: write `{}`", function.usage));
             };
             self.uses.secret_keys.insert(key.to_string());
-            self.uses.hmac_keys.extend(is_hmac.then(|| key.to_string()));
+            if is_hmac {
+                self.uses.hmac_keys.insert(key.to_string());
+            } else if !self.is_trimmed {
+                self.uses.untrimmed_keys.insert(key.to_string());
+            }
         }
         arguments.iter().try_for_each(|argument| self.expr(argument))
     }

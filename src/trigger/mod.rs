@@ -10,13 +10,14 @@ mod request;
 mod response;
 mod schedule;
 mod selector;
+pub mod warning;
 mod watch;
 
 use kube::ResourceExt;
 
 pub use policy::{DeadLetterPolicy, Policy, Retries};
 pub use problem::{Problem, Reason};
-pub use request::{RESERVED_HEADERS, RequestTemplate};
+pub use request::RequestTemplate;
 pub use response::ResponseRules;
 pub use schedule::Schedule;
 pub use watch::Watch;

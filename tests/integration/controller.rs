@@ -151,3 +151,26 @@ fn a_vital_task_that_dies_takes_the_process_with_it() {
     let mut itself = std::process::Command::new(std::env::current_exe().unwrap());
     assert_eq!(itself.arg("a_vital_task_that_dies").env("DIE", "1").output().unwrap().status.code(), Some(70));
 }
+
+#[tokio::test]
+async fn ignored_headers_and_newlines_that_reach_a_body_each_raise_one_warning() {
+    let (site, _operator) = Site::started().await;
+    let values = json!({"RAW": "a\n", "PIPED": "a\n", "WRAPPED": "a\n", "HEADER": "a\n", "CLEAN": "a"});
+    site.secret("s", values).await;
+    let spec = json!({
+        "secretRefs": [{"name": "s"}],
+        "headers": {"User-Agent": "a", "webhook-id": "a", "X-A": "{{ secret \"HEADER\" }}"},
+        "payloadTemplate": r#"[{{ secret "PIPED" | trim }}, {{ trim (secret "WRAPPED") }}, {{ secret "RAW" }}, {{ secret "CLEAN" }}]"#,
+    });
+    site.trigger("t", spec).await;
+    site.edit("t", json!({"description": "the same"})).await;
+    let events = site.kube.list(&site.path("Event", "")).await;
+    let warnings = events.iter().filter(|event| event["type"] == "Warning");
+    let mut warnings =
+        Vec::from_iter(warnings.map(|event| format!("{} {}", text(&event["reason"]), text(&event["message"]))));
+    warnings.sort();
+    assert_eq!(warnings.len(), 3, "{warnings:?}");
+    assert_has(&warnings[0], "HeaderIgnored spec.headers[User-Agent]");
+    assert_has(&warnings[1], "HeaderIgnored spec.headers[webhook-id]");
+    assert_has(&warnings[2], "SecretEndsInNewline spec.payloadTemplate: the secret RAW");
+}
