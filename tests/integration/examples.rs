@@ -7,12 +7,12 @@ use crate::support::operator::cloud_event;
 use crate::support::script::checker;
 use crate::support::*;
 
-fn example(file: &str) -> Value {
+pub fn example(file: &str) -> Value {
     documents(&std::fs::read_to_string(format!("{ROOT}/examples/{file}.yaml")).unwrap()).remove(0)
 }
 
 /// Applies an example with its host replaced by the receiver, under the route `/<name>`.
-async fn apply(site: &Site, file: &str) {
+pub async fn apply(site: &Site, file: &str) {
     let (name, mut spec) = (file.rsplit('/').next().unwrap(), example(file)["spec"].take());
     if let Some((_, path)) = text(&spec["url"]).strip_prefix("https://").and_then(|rest| rest.split_once('/')) {
         spec["url"] = site.receiver.url(&format!("{name}/{path}")).into();

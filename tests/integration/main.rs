@@ -37,6 +37,7 @@ mod replicas;
 mod responses;
 mod restores;
 mod schedules;
+mod services;
 mod sharing;
 mod space;
 mod store_contract;
