@@ -138,6 +138,10 @@ spec:
                       description: The attempt's number, from 1. It keeps rising over replays.
                       format: int64
                       type: integer
+                    delivered:
+                      description: Whether the event was delivered, where a rule has decided that.
+                      nullable: true
+                      type: boolean
                     deliveryId:
                       description: The delivery's id, which stays the same over retries and replays.
                       type: string
@@ -159,6 +163,10 @@ spec:
                       description: >-
                         The start of the receiver's answer, with secrets masked. Only a FailedDelivery
                         has it.
+                      nullable: true
+                      type: string
+                    rule:
+                      description: What the rules in `response` made of the answer, such as `successWhen is false`.
                       nullable: true
                       type: string
                     statusCode:

@@ -18,7 +18,7 @@ spec:
       "dedup_key": "{{ eventSubject | default deliveryId | sha256 }}",
       "payload": {
         "summary": "{{ .message | default eventType | trunc 1024 }}",
-        "source": "{{ eventSubject | default namespace | trunc 255 }}",
+        "source": "{{ eventSubject | default userId | trunc 255 }}",
         "severity": "error"
       }
     }

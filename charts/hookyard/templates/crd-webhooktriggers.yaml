@@ -77,6 +77,24 @@ spec:
                 description: Pace, order and room for waiting events.
                 nullable: true
                 properties:
+                  circuitBreaker:
+                    description: "Spares a receiver that is down, and the retries of the events that wait for it. `{}` takes the defaults. Default: off."
+                    nullable: true
+                    properties:
+                      failures:
+                        description: "After so many failed attempts in a row, one request goes at a time, until one succeeds. Default: 20."
+                        format: int32
+                        maximum: 1000000
+                        minimum: 1
+                        nullable: true
+                        type: integer
+                      maxWait:
+                        description: "The gaps between those requests grow from 1s to this. Default: 1m. From 100ms to 24h."
+                        maxLength: 32
+                        nullable: true
+                        pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                        type: string
+                    type: object
                   maxBacklog:
                     description: "The most events that may wait. Past it, posts get 429, and watches and schedules pause. Default: 1000000."
                     format: int64
@@ -160,6 +178,53 @@ spec:
                 - HEAD
                 - OPTIONS
                 type: string
+              oauth2:
+                description: "Gets a token with OAuth2's client credentials grant, and sends it as `Authorization: Bearer`."
+                nullable: true
+                properties:
+                  clientAuth:
+                    description: "Where the client's id and secret go: in HTTP basic authentication, or in the body. Default: Basic."
+                    enum:
+                    - Basic
+                    - Body
+                    type: string
+                  params:
+                    additionalProperties:
+                      maxLength: 2048
+                      type: string
+                    description: Further parameters of the token request, such as `audience`.
+                    maxProperties: 20
+                    nullable: true
+                    type: object
+                  scopes:
+                    description: The scopes to ask for.
+                    items:
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                    maxItems: 50
+                    nullable: true
+                    type: array
+                  secretRef:
+                    description: A Secret with the keys `CLIENT_ID` and `CLIENT_SECRET`.
+                    properties:
+                      name:
+                        description: "A Secret in the trigger's namespace that has the label `hookyard.dev/usable: \"true\"`."
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  tokenUrl:
+                    description: "The token endpoint: an http or https URL, and no template. Its host must have a public address, unless the operator allows it."
+                    maxLength: 2048
+                    minLength: 1
+                    type: string
+                required:
+                - secretRef
+                - tokenUrl
+                type: object
               payloadTemplate:
                 description: "The body, in Go's template syntax. Default: the event's data, byte for byte."
                 maxLength: 100000
@@ -221,6 +286,21 @@ spec:
                 maxItems: 20
                 nullable: true
                 type: array
+              response:
+                description: Rules that judge an answer by more than its status.
+                nullable: true
+                properties:
+                  retryWhen:
+                    description: "The same, for whether an answer is retried. Default, and if it fails: the status is 408, 429 or 5xx. A throttled attempt is retried in any case."
+                    maxLength: 4096
+                    nullable: true
+                    type: string
+                  successWhen:
+                    description: "A CEL expression over `status`, `headers`, `body` and `json`. The event is delivered only if it is true. Default: the status is 2xx."
+                    maxLength: 4096
+                    nullable: true
+                    type: string
+                type: object
               retry:
                 description: When to try again, and what to do with a request that the receiver refuses.
                 nullable: true
@@ -257,7 +337,7 @@ spec:
                         type: string
                     type: object
                   onClientError:
-                    description: "What a 3xx answer, or a 4xx other than 408 and 429, leads to. Default: DeadLetter. Drop loses the event, and counts it."
+                    description: "What an answer leads to that is neither a success nor retried, such as a 3xx or most 4xx. Default: DeadLetter. Drop loses the event, and counts it."
                     enum:
                     - DeadLetter
                     - Retry
@@ -348,6 +428,12 @@ spec:
                 description: "The key for the Standard Webhooks signature. Default: a generated one, in the Secret `<trigger>-signing`."
                 nullable: true
                 properties:
+                  algorithm:
+                    description: "With Ed25519, receivers need only the public half, which is in `status.signing`. Your own Secret must then have a `whsk_` key and `ENDPOINT_ID`. A change rotates a generated key. Default: HmacSha256."
+                    enum:
+                    - HmacSha256
+                    - Ed25519
+                    type: string
                   disabled:
                     description: "Sends no Standard Webhooks headers, and generates no key. Default: false."
                     nullable: true
@@ -439,7 +525,7 @@ spec:
             nullable: true
             properties:
               conditions:
-                description: "`Ready`: events from now on are matched and can be sent. `Stalled`: the spec needs an edit. `Delivering`: false while the destination fails."
+                description: "`Ready`: events from now on are matched and can be sent. `Stalled`: the spec needs an edit. `Delivering`: false while the destination fails or throttles."
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -524,7 +610,7 @@ spec:
                     format: int64
                     type: integer
                   succeeded:
-                    description: Answered with 2xx.
+                    description: Answered with 2xx, or as `response.successWhen` asks.
                     format: int64
                     type: integer
                 required:
@@ -553,7 +639,7 @@ spec:
                 - lastTime
                 type: object
               lastSuccessTime:
-                description: When a receiver last answered 2xx.
+                description: When an event was last delivered.
                 nullable: true
                 type: string
               observedGeneration:
@@ -571,6 +657,10 @@ spec:
                       description: The attempt's number, from 1. It keeps rising over replays.
                       format: int64
                       type: integer
+                    delivered:
+                      description: Whether the event was delivered, where a rule has decided that.
+                      nullable: true
+                      type: boolean
                     deliveryId:
                       description: The delivery's id, which stays the same over retries and replays.
                       type: string
@@ -592,6 +682,10 @@ spec:
                       description: >-
                         The start of the receiver's answer, with secrets masked. Only a FailedDelivery
                         has it.
+                      nullable: true
+                      type: string
+                    rule:
+                      description: What the rules in `response` made of the answer, such as `successWhen is false`.
                       nullable: true
                       type: string
                     statusCode:
@@ -640,7 +734,21 @@ spec:
                   - outcome
                   - value
                   type: object
-                description: "The last value and outcome of each request annotation: `test`, `rotate-secret`, `replay-all` and `discard-all`."
+                description: "The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `replay-all` and `discard-all`."
+                type: object
+              signing:
+                description: With Ed25519, what a receiver needs to verify signatures.
+                nullable: true
+                properties:
+                  endpointId:
+                    description: It is part of what is signed, and is never sent. A rotation keeps it.
+                    type: string
+                  publicKey:
+                    description: The current key's public half, which starts with `whpk_`.
+                    type: string
+                required:
+                - endpointId
+                - publicKey
                 type: object
               signingSecretName:
                 description: The Secret that holds the signing key.
