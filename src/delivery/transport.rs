@@ -232,6 +232,10 @@ enum Unseen {
 }
 
 fn unseen(error: &SendError) -> Option<Unseen> {
+    // The client never got to write it, as the connection that it waited for has gone. Only its message tells that.
+    if error.to_string().ends_with("(Canceled)") {
+        return Some(Unseen::Closing);
+    }
     let error = chain(error).find_map(|cause| cause.downcast_ref::<h2::Error>()).filter(|error| error.is_remote())?;
     match error.reason()? {
         h2::Reason::NO_ERROR if error.is_go_away() => Some(Unseen::Closing),
