@@ -176,6 +176,11 @@ async fn retention_ends_pending_letters_with_an_event_and_resolved_ones_after_a_
     let letters = site.dead_letters(2).await;
     site.request(FD, name_of(&letters[0]), "discard", "1").await;
     sql(&site.store, "UPDATE letters SET changed_at = changed_at - 25 * 3600 * 1000000").await;
+    // The operator writes the row once more after the status, with the time that it had.
+    until!({
+        sql(&site.store, "UPDATE letters SET changed_at = changed_at - 25 * 3600 * 1000000 WHERE phase = 2").await;
+        sql(&site.store, "SELECT count(*) FROM letters").await < 2
+    });
     assert_eq!(name_of(&site.dead_letters(1).await[0]), name_of(&letters[1]));
 }
 
