@@ -68,6 +68,10 @@ pub struct WebhookTriggerSpec {
     #[schemars(length(max = 4096))]
     pub filter: Option<String>,
 
+    /// After the filter, sends only the first event with each key for a while. The others are counted in
+    /// `status.deliveries.suppressed`.
+    pub once_per: Option<OncePerSpec>,
+
     /// Where to send: an http or https URL, as a template. Event values may fill the path and the query, but not the
     /// scheme, host or port. The host must have a public address, unless the operator allows it.
     #[schemars(length(min = 1, max = 2048))]
@@ -215,6 +219,18 @@ pub struct ScheduleSpec {
     /// The event's data, as JSON text. Default: `{}`.
     #[schemars(length(max = 65_536))]
     pub data: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub struct OncePerSpec {
+    /// A CEL expression over the filter's variables. An event whose key fails, or is null or empty, is sent. Default:
+    /// the event's subject.
+    #[schemars(length(max = 4096))]
+    pub key: Option<String>,
+
+    /// How long after an event others with its key are suppressed. Default: 24h. At most 365d.
+    #[schemars(length(max = 32), pattern(duration::PATTERN))]
+    pub window: Option<String>,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]

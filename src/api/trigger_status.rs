@@ -86,6 +86,9 @@ pub struct DeliveryCounts {
     pub pending: i64,
     /// Refused by the receiver, and dropped because `onClientError` is Drop.
     pub dropped: i64,
+    /// Events that were not sent, as `oncePer` had let one with their key through.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub suppressed: Option<i64>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]

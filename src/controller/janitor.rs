@@ -8,6 +8,7 @@ use tokio::time::sleep;
 use super::leader::{Leader, Survey};
 
 const EXPIRE_EVERY: Duration = Duration::from_secs(600);
+const EXPIRE_KEYS_EVERY: Duration = Duration::from_secs(5);
 const RETURN_SPACE_EVERY: Duration = Duration::from_secs(5);
 /// Between two steps of work that can wait.
 const BREATH: Duration = Duration::from_millis(20);
@@ -25,6 +26,24 @@ pub async fn expire(leader: Arc<Leader>, survey: Survey) {
         while let Ok(Some(next)) = leader.store.sweep_seen(from).await {
             from = next;
             sleep(BREATH).await;
+        }
+    }
+}
+
+/// Deletes the keys of `oncePer` whose window is over. They count against their namespace, so it does not wait long.
+pub async fn expire_keys(leader: Arc<Leader>, survey: Survey) {
+    loop {
+        sleep(EXPIRE_KEYS_EVERY).await;
+        let queues = survey.borrow().clone();
+        for queue in queues.iter().filter(|queue| queue.state.once.oldest_key.is_some()) {
+            let window = match leader.registry.by_queue(queue.id) {
+                Some(entry) => entry.trigger().once_per.as_ref().map_or(0, |once| once.window),
+                None if queue.state.deleted_at.is_some() => 0,
+                None => continue,
+            };
+            while leader.store.expire_once_keys(leader.term, queue, window).await == Ok(true) {
+                sleep(BREATH).await;
+            }
         }
     }
 }

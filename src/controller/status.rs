@@ -80,10 +80,11 @@ pub fn build(
         None => condition("Delivering", true, "Idle", "no attempt has failed"),
     });
     let QueueState { succeeded, failed, pending, dropped, letters, .. } = *queue;
+    let suppressed = Some(queue.once.suppressed).filter(|count| *count > 0 || trigger.once_per.is_some());
     Some(WebhookTriggerStatus {
         observed_generation: trigger.generation,
         conditions,
-        deliveries: Some(DeliveryCounts { succeeded, failed, pending, dropped }),
+        deliveries: Some(DeliveryCounts { succeeded, failed, pending, dropped, suppressed }),
         dead_letters: Some(DeadLetterCounts { pending: letters.pending, in_store: letters.waiting }),
         filter_errors: queue.filter_errors.clone(),
         last_success_time: queue.last_success_at.map(clock::format),

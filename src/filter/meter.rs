@@ -66,7 +66,7 @@ pub fn replacement(function: &str) -> Option<&'static str> {
 }
 
 /// Runs one evaluation. Past the limit it fails, even if `||` has swallowed the error on the way.
-pub fn metered(patterns: &Arc<[Pattern]>, evaluate: impl FnOnce() -> Result<bool, String>) -> Result<bool, String> {
+pub fn metered<T>(patterns: &Arc<[Pattern]>, evaluate: impl FnOnce() -> Result<T, String>) -> Result<T, String> {
     STEPS.set(0);
     PATTERNS.set(patterns.clone());
     let verdict = evaluate();

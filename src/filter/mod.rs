@@ -5,6 +5,7 @@
 
 mod answer;
 mod guard;
+mod key;
 mod meter;
 mod pattern;
 mod variables;
@@ -13,6 +14,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use cel::common::types::CelBool;
+use cel::common::value::Val;
 use cel::context::VariableResolver;
 use cel::{Context, ExecutionError, IdedExpr, Value};
 
@@ -60,12 +62,26 @@ impl Filter {
 
     /// An error never quotes the event, because it is shown to everyone who may read the trigger.
     pub fn matches(&self, variables: &impl VariableResolver) -> Result<bool, String> {
+        self.evaluate(variables, |value| {
+            let verdict = value.downcast_ref::<CelBool>().map(|flag| *flag.inner());
+            verdict.ok_or_else(|| format!("the expression gave a {}, not true or false", value.get_type().name()))
+        })
+    }
+
+    /// The value, spelt so that equal values are equal text. It is `None` for null and the empty string.
+    pub fn key(&self, variables: &impl VariableResolver) -> Result<Option<String>, String> {
+        self.evaluate(variables, |value| key::spell(&Value::try_from(value).map_err(describe)?))
+    }
+
+    fn evaluate<T>(
+        &self,
+        variables: &impl VariableResolver,
+        read: impl FnOnce(&dyn Val) -> Result<T, String>,
+    ) -> Result<T, String> {
         let evaluate = || {
             let mut context = Context::with_env(meter::environment());
             context.set_variable_resolver(variables);
-            let value = Value::resolve_val(&self.expression, &context).map_err(describe)?;
-            let verdict = value.downcast_ref::<CelBool>().map(|flag| *flag.inner());
-            verdict.ok_or_else(|| format!("the expression gave a {}, not true or false", value.get_type().name()))
+            read(Value::resolve_val(&self.expression, &context).map_err(describe)?.as_ref())
         };
         meter::metered(&self.patterns, || {
             catch_unwind(AssertUnwindSafe(evaluate)).unwrap_or_else(|_| Err("a value is out of range".to_owned()))

@@ -43,20 +43,31 @@ impl Matcher {
                 FilterState::Compiled(filter) if self.has_time().await => Some(filter.matches(&variables)),
                 FilterState::Compiled(_) | FilterState::Broken => None,
             };
-            let policy = &trigger.policy;
+            let unfiltered = verdict.is_none();
+            let mut note_error = |matcher: &mut Self, error| {
+                routed.filter_errors.push(entry.queue);
+                matcher.messages.insert(entry.queue, error);
+            };
             match verdict {
-                Some(Ok(false)) => {}
+                Some(Ok(false)) => continue,
                 Some(Err(error)) => {
-                    routed.filter_errors.push(entry.queue);
-                    self.messages.insert(entry.queue, error);
+                    note_error(self, error);
+                    continue;
                 }
-                _ => routed.targets.push(Target {
-                    queue: entry.queue,
-                    max_backlog: policy.max_backlog,
-                    ordered: policy.pace.ordered,
-                    unfiltered: verdict.is_none(),
-                }),
+                Some(Ok(true)) | None => {}
             }
+            // An event that the filter may yet drop must not take a key from one that would be sent.
+            let mut once = None;
+            if let Some(once_per) = trigger.once_per.as_ref().filter(|_| !unfiltered)
+                && (matches!(once_per.key, FilterState::Absent) || self.has_time().await)
+            {
+                match once_per.key_of(event, &variables) {
+                    Ok(key) => once = key,
+                    Err(error) => note_error(self, format!("oncePer.key failed, so the event is sent: {error}")),
+                }
+            }
+            let (max_backlog, ordered) = (trigger.policy.max_backlog, trigger.policy.pace.ordered);
+            routed.targets.push(Target { queue: entry.queue, max_backlog, ordered, unfiltered, once });
         }
         routed
     }

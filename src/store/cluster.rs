@@ -4,7 +4,7 @@ use super::db::{FromRow, params};
 use super::letters::{adoption, past_requests, table};
 use super::log::trim;
 use super::model::{Delivery, QueueId, Term};
-use super::queue::parcels;
+use super::queue::{once, parcels};
 use super::sources::followers;
 use super::transaction::Transaction;
 use super::transaction::payloads::Hold;
@@ -118,7 +118,8 @@ fn erase_rows(transaction: &mut Transaction, id: QueueId) -> Result<bool> {
     let had_letters = !letters.is_empty();
     table::erase(transaction, letters)?;
     let had_log = trim::remove_until(transaction, id, i64::MAX)?;
-    Ok(had_parcels || !deliveries.is_empty() || had_letters || had_log)
+    let had_keys = once::delete(transaction, id, i64::MAX)?;
+    Ok(had_parcels || !deliveries.is_empty() || had_letters || had_log || had_keys)
 }
 
 fn erase_queue(transaction: &mut Transaction, id: QueueId) -> Result<()> {

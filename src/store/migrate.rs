@@ -40,7 +40,7 @@ macro_rules! table {
     };
 }
 
-const TABLES: [Table; 17] = [
+const TABLES: [Table; 18] = [
     table!("queues", "0"),
     table!("payloads", "length(data)"),
     table!("holds", "0"),
@@ -56,6 +56,7 @@ const TABLES: [Table; 17] = [
     table!("followers", "0"),
     table!("set_aside", "length(content)"),
     table!("past_requests", "0"),
+    table!("once_keys", "0"),
     table!("seen", "0"),
     table!("views", "0"),
 ];

@@ -1,7 +1,9 @@
 //! A trigger, validated once into the form that the rest of the program uses. Nothing here talks to Kubernetes.
 
 pub mod credentials;
+mod filter_state;
 pub mod oauth2;
+mod once;
 pub mod pattern;
 mod policy;
 pub mod prepared;
@@ -15,6 +17,8 @@ mod watch;
 
 use kube::ResourceExt;
 
+pub use filter_state::FilterState;
+pub use once::{OnceKey, OncePer};
 pub use policy::{DeadLetterPolicy, Policy, Retries};
 pub use problem::{Problem, Reason};
 pub use request::RequestTemplate;
@@ -23,8 +27,8 @@ pub use schedule::Schedule;
 pub use watch::Watch;
 
 use self::oauth2::OAuth2;
+use self::problem::keep;
 use crate::api::{SecretRef, SigningAlgorithm, WebhookTrigger};
-use crate::filter::Filter;
 
 /// A part that is not valid is left out and named in `problems`. The sources that are valid still collect events.
 #[derive(Debug)]
@@ -38,6 +42,7 @@ pub struct Trigger {
     pub schedules: Vec<Schedule>,
     pub service_account: Option<String>,
     pub filter: FilterState,
+    pub once_per: Option<Box<OncePer>>,
     pub request: Option<RequestTemplate>,
     pub response: ResponseRules,
     pub oauth2: Option<Box<OAuth2>>,
@@ -45,14 +50,6 @@ pub struct Trigger {
     pub signing_algorithm: SigningAlgorithm,
     pub policy: Policy,
     pub problems: Vec<Problem>,
-}
-
-#[derive(Debug)]
-pub enum FilterState {
-    Absent,
-    Compiled(Filter),
-    /// Events are kept, to be filtered once it is mended.
-    Broken,
 }
 
 #[derive(Debug)]
@@ -97,14 +94,8 @@ impl Trigger {
         let spec = &object.spec;
         let mut problems = Vec::new();
         let request = keep(RequestTemplate::parse(spec), &mut problems);
-        let filter = match spec.filter.as_deref().filter(|source| !source.trim().is_empty()) {
-            None => FilterState::Absent,
-            Some(source) => {
-                let compiled =
-                    Filter::compile(source).map_err(|cause| Problem::new(Reason::InvalidFilter, "spec.filter", cause));
-                keep(compiled, &mut problems).map_or(FilterState::Broken, FilterState::Compiled)
-            }
-        };
+        let filter = FilterState::compile("spec.filter", spec.filter.as_deref(), &mut problems);
+        let once_per = spec.once_per.as_ref().map(|once| Box::new(OncePer::parse(once, &mut problems)));
         let schedules = spec.schedules.iter().flatten().enumerate();
         let schedules =
             schedules.filter_map(|(index, schedule)| keep(Schedule::parse(index, schedule), &mut problems)).collect();
@@ -138,6 +129,7 @@ impl Trigger {
             schedules,
             service_account: spec.service_account_name.clone(),
             filter,
+            once_per,
             request,
             response: response.unwrap_or_default(),
             oauth2: oauth2.map(Box::new),
@@ -166,8 +158,4 @@ impl Trigger {
         let watched = || self.watches.first().and_then(|watch| Some(watch.event_type(*watch.operations.first()?)));
         posted.or_else(watched).or_else(|| self.schedules.first().map(Schedule::event_type)).unwrap_or_default()
     }
-}
-
-fn keep<T>(result: Result<T, Problem>, problems: &mut Vec<Problem>) -> Option<T> {
-    result.map_err(|problem| problems.push(problem)).ok()
 }

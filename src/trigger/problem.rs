@@ -35,3 +35,8 @@ impl Problem {
         Self { reason, message: crate::text::clip(&format!("{field}: {cause}"), 1000).to_owned() }
     }
 }
+
+/// The value of a part that is valid. Otherwise its problem is noted.
+pub fn keep<T>(result: Result<T, Problem>, problems: &mut Vec<Problem>) -> Option<T> {
+    result.map_err(|problem| problems.push(problem)).ok()
+}

@@ -29,6 +29,7 @@ mod memory;
 mod metrics;
 mod oauth2;
 mod offline;
+mod once_per;
 mod pod;
 mod postgres;
 mod postgres_servers;

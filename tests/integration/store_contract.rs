@@ -90,7 +90,13 @@ impl Fixture {
         let route = |event: Event| {
             let mut routed =
                 NewEvent::new(Arc::new(event.clone()), Some(EventKey::new("ns", &event.source, &event.id)));
-            routed.targets.push(Target { queue: self.queue, max_backlog: 10, ordered: true, unfiltered: false });
+            routed.targets.push(Target {
+                queue: self.queue,
+                max_backlog: 10,
+                ordered: true,
+                unfiltered: false,
+                once: None,
+            });
             routed
         };
         Batch {

@@ -113,6 +113,15 @@ CREATE TABLE past_requests (
     PRIMARY KEY (namespace, name, request, digest)
 );
 
+-- The keys of `oncePer`, and when each last let an event through.
+CREATE TABLE once_keys (
+    queue INTEGER NOT NULL,
+    digest BLOB NOT NULL,
+    at INTEGER NOT NULL,
+    PRIMARY KEY (queue, digest)
+);
+CREATE INDEX once_keys_by_age ON once_keys (queue, at);
+
 -- Format 1 counted a pending letter's event and nothing else of letters or the log. The sums repeat `footprint`.
 UPDATE queues SET
     log_bytes = coalesce((

@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::QueueId;
 use crate::event::Event;
+use crate::trigger::OnceKey;
 
 /// Proof of leadership. A write that carries an old term is refused.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,6 +49,8 @@ pub struct Target {
     pub ordered: bool,
     /// The filter has not run yet, and must before the event is sent.
     pub unfiltered: bool,
+    /// The event is suppressed if another with this key has gone to the queue within the window.
+    pub once: Option<OnceKey>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]

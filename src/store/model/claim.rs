@@ -44,7 +44,7 @@ pub struct Progress {
     pub history: Vec<AttemptSummary>,
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

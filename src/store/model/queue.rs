@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::claim::is_default;
 use super::request::{Bulk, Request};
 use crate::api::{self, FilterErrors, RequestOutcome, RequestStatus};
 use crate::clock::Micros;
@@ -62,6 +63,8 @@ pub struct QueueState {
     /// The result of the last attempt, if it failed.
     pub failure: Option<String>,
     pub letters: LetterCounts,
+    #[serde(skip_serializing_if = "is_default")]
+    pub once: OnceCounts,
     pub(in crate::store) requests: BTreeMap<String, Request>,
 
     /// How many of the parcels that hold `pending` deliveries are yet to be unpacked.
@@ -89,6 +92,14 @@ pub struct LetterCounts {
     pub pending: i64,
     /// Those that are pending and have no FailedDelivery.
     pub waiting: i64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq)]
+#[serde(default)]
+pub struct OnceCounts {
+    pub suppressed: i64,
+    /// No key of `oncePer` was taken earlier. It is `None` if there is none.
+    pub oldest_key: Option<Micros>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::once::{self, KEY_BYTES, Keys};
 use super::parcels::{self, ENTRY_COUNTED_BYTES, Entry, ROWS_AT_ONCE};
 use super::rows::{self, Content, NewRow, subject_key};
 use crate::event::Event;
@@ -25,6 +26,7 @@ const ATTRIBUTE_ALLOWANCE: i64 = 256 << 10;
 struct Plan<'b> {
     seen: HashSet<EventKey>,
     new_keys: Vec<EventKey>,
+    once: Keys,
     events: Vec<Planned<'b>>,
     /// Where in `events` each is, by its address and its namespace.
     places: HashMap<(*const Event, &'b str), usize>,
@@ -56,7 +58,8 @@ pub fn enqueue(transaction: &mut Transaction, batches: &[&Batch]) -> Result<Vec<
     let seen = transaction.caches.recent.find(transaction.db, keys, transaction.now)?;
     let views = view_versions(transaction, batches)?;
     refresh_usage(transaction, batches)?;
-    let mut plan = Plan { seen, ..Plan::default() };
+    let targets = batches.iter().flat_map(|batch| &batch.events).flat_map(|event| &event.targets);
+    let mut plan = Plan { seen, once: Keys::read(transaction, targets)?, ..Plan::default() };
     let mut answers = Vec::with_capacity(batches.len());
     for batch in batches {
         let version = views.get(&batch.namespace).copied().unwrap_or(0);
@@ -67,6 +70,7 @@ pub fn enqueue(transaction: &mut Transaction, batches: &[&Batch]) -> Result<Vec<
         answers.push(answer);
     }
     transaction.caches.recent.remember(transaction.db, std::mem::take(&mut plan.new_keys), transaction.now)?;
+    std::mem::take(&mut plan.once).write(transaction)?;
     write(transaction, plan)?;
     Ok(answers)
 }
@@ -92,7 +96,7 @@ fn refresh_usage(transaction: &mut Transaction, batches: &[&Batch]) -> Result<()
     let mut wanted = HashMap::<&str, (&Batch, i64)>::new();
     for batch in batches.iter().filter(|batch| batch.deliveries() > 0) {
         let (_, bytes) = wanted.entry(&batch.namespace_uid).or_insert((batch, 0));
-        *bytes += batch.data_bytes() as i64 + batch.deliveries() as i64 * ENTRY_COUNTED_BYTES;
+        *bytes += batch.data_bytes() as i64 + batch.deliveries() as i64 * (ENTRY_COUNTED_BYTES + KEY_BYTES);
         *bytes += batch.events.len() as i64 * ATTRIBUTE_ALLOWANCE;
     }
     let mut doubtful = Vec::new();
@@ -121,13 +125,24 @@ fn admit<'b>(transaction: &mut Transaction, batch: &'b Batch, plan: &mut Plan<'b
     if transaction.out_of_space && !new.is_empty() {
         return Ok(Err(StoreError::NoSpace));
     }
-    let planned = |event: &&'b NewEvent| Planned {
-        event: &event.event,
-        namespace: &batch.namespace,
-        attributes: event.event.encode_attributes(),
-        targets: event.targets.clone(),
-    };
-    let sent: Vec<Planned> = new.iter().filter(|event| !event.targets.is_empty()).map(planned).collect();
+    let (mut sent, mut once_keys, mut suppressed) = (Vec::new(), HashSet::new(), Vec::new());
+    for NewEvent { event, targets, .. } in &new {
+        let mut firsts = Vec::with_capacity(targets.len());
+        for target in targets {
+            match once::key_of(target).is_none_or(|key| !plan.once.is_taken(&key) && once_keys.insert(key)) {
+                true => firsts.push(*target),
+                false => suppressed.push(target.queue),
+            }
+        }
+        if !firsts.is_empty() {
+            sent.push(Planned {
+                event,
+                namespace: &batch.namespace,
+                attributes: event.encode_attributes(),
+                targets: firsts,
+            });
+        }
+    }
     if let Err(refusal) = reserve_room(transaction, batch, &sent, plan) {
         return Ok(Err(refusal));
     }
@@ -145,6 +160,10 @@ fn admit<'b>(transaction: &mut Transaction, batch: &'b Batch, plan: &mut Plan<'b
         let message = batch.filter_messages.get(queue).map_or("", String::as_str);
         transaction.queue(*queue)?.state.count_filter_error(message, now);
     }
+    for queue in suppressed {
+        transaction.queue(queue)?.state.once.suppressed += 1;
+    }
+    plan.once.take(once_keys);
     plan.new_keys.extend(&own_keys);
     plan.seen.extend(own_keys);
     if let Some(checkpoints) = &batch.checkpoints {
@@ -167,6 +186,7 @@ fn reserve_room<'b>(
     for planned in sent {
         for target in &planned.targets {
             wanted.entry(target.queue).or_insert((0, target)).0 += 1;
+            bytes += if target.once.is_some() { KEY_BYTES } else { 0 };
         }
         bytes += planned.targets.len() as i64 * ENTRY_COUNTED_BYTES;
         if !plan.places.contains_key(&(Arc::as_ptr(planned.event), planned.namespace)) {

@@ -3,6 +3,7 @@
 pub mod claim;
 pub mod intake;
 pub mod load;
+pub mod once;
 pub mod parcels;
 mod registration;
 pub mod rows;

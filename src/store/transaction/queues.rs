@@ -5,7 +5,7 @@ use bytes::{Buf, BufMut, Bytes};
 use super::aside::set_aside;
 use crate::clock::{Micros, NEVER};
 use crate::store::db::{Driver, FromRow, Json, Row, params, record};
-use crate::store::model::{LetterCounts, OpenClaim, Queue, QueueState};
+use crate::store::model::{LetterCounts, OnceCounts, OpenClaim, Queue, QueueState};
 use crate::store::{Result, StoreError};
 
 const PACKED_CLAIM_BYTES: usize = 20;
@@ -75,6 +75,7 @@ record! {
         log_top: i64,
         log_failures: i64,
         latest_due: Micros,
+        oldest_key: Option<Micros>,
         letters: i64,
         shown: i64,
         shown_resolved: i64,
@@ -94,6 +95,7 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
                    (SELECT coalesce(max(number), 0) FROM attempts WHERE queue = $1) AS log_top,
                    (SELECT count(*) FROM attempts WHERE queue = $1 AND failed = 1) AS log_failures,
                    (SELECT coalesce(max(due), 0) FROM deliveries WHERE queue = $1 AND due < $2) AS latest_due,
+                   (SELECT min(at) FROM once_keys WHERE queue = $1) AS oldest_key,
                    count(*) AS letters,
                    count(*) FILTER (WHERE shown = 1) AS shown,
                    count(*) FILTER (WHERE shown = 1 AND phase = 2) AS shown_resolved,
@@ -105,6 +107,7 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
     let mut state = QueueState {
         pending: found.deliveries + found.in_parcels,
         letters: LetterCounts { all: found.letters, shown, shown_resolved, pending, waiting },
+        once: OnceCounts { suppressed: 0, oldest_key: found.oldest_key },
         parcels,
         log_top,
         log_failures,
