@@ -80,6 +80,9 @@ attemptLog:
   limit: 1000
   age: 7d
 
+# What `clusterName` is in templates, so that a message can say where it comes from.
+clusterName: ""
+
 # Claims of the tokens that the `jwt` helper makes.
 jwt:
   issuer: hookyard

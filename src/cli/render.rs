@@ -41,6 +41,9 @@ pub struct Args {
     /// A secret that the templates use. Without SIGNING_SECRET, a stand-in signs
     #[arg(long = "secret", value_name = "KEY=VALUE")]
     secrets: Vec<String>,
+    /// What clusterName is in templates
+    #[arg(long, default_value = "", hide_default_value = true, value_name = "NAME")]
+    cluster_name: String,
     #[command(flatten)]
     answer: render_answer::Args,
     #[command(flatten)]
@@ -81,7 +84,7 @@ pub fn run(args: &Args, namespace: Option<String>) -> anyhow::Result<bool> {
     };
     let mut rendered = match mismatch(&trigger, &event) {
         Some(reason) => Rendered { reason: Some(reason), ..Rendered::default() },
-        None => render(&trigger, &event, &args.secrets)?,
+        None => render(&trigger, &event, args)?,
     };
     if args.answer.is_given() {
         rendered.response = Some(args.answer.judge(&trigger)?);
@@ -166,9 +169,9 @@ fn credentials(trigger: &Trigger, template: &RequestTemplate, given: &[String]) 
     Ok(credentials)
 }
 
-fn render(trigger: &Trigger, event: &Event, secrets: &[String]) -> anyhow::Result<Rendered> {
+fn render(trigger: &Trigger, event: &Event, args: &Args) -> anyhow::Result<Rendered> {
     let template = trigger.request.as_ref().context("the trigger is not valid")?;
-    let credentials = credentials(trigger, template, secrets)?;
+    let credentials = credentials(trigger, template, &args.secrets)?;
     let (destination, _) = template.destination(&credentials.secrets).map_err(|problem| anyhow!(problem.message))?;
     let tokens = jwt::generate_key()
         .and_then(|key| TokenIssuer::new(&key, "hookyard".to_owned(), "default".to_owned()))
@@ -180,8 +183,14 @@ fn render(trigger: &Trigger, event: &Event, secrets: &[String]) -> anyhow::Resul
         timestamp: clock::now() / clock::SECOND,
         test: false,
     };
-    let blueprint =
-        Blueprint { trigger, template, credentials: &credentials, destination: &destination, tokens: &tokens };
+    let blueprint = Blueprint {
+        trigger,
+        template,
+        credentials: &credentials,
+        destination: &destination,
+        tokens: &tokens,
+        cluster_name: &args.cluster_name,
+    };
     let mut request = blueprint.build(&attempt).map_err(|cause| anyhow!("RenderFailed: {cause}"))?;
     if trigger.oauth2.is_some() {
         request.set_bearer("stand-in");

@@ -78,6 +78,9 @@ pub struct Args {
     /// How long the log keeps an attempt
     #[arg(long, env = "HOOKYARD_ATTEMPT_LOG_AGE", default_value = "7d", value_parser = api::duration::parse, value_name = "DURATION")]
     attempt_log_age: Duration,
+    /// What clusterName is in templates
+    #[arg(long, env = "HOOKYARD_CLUSTER_NAME", default_value = "", hide_default_value = true, value_name = "NAME")]
+    cluster_name: String,
     /// The environmentId claim of the jwt helper's tokens
     #[arg(long, env = "HOOKYARD_ENVIRONMENT", default_value = "default")]
     environment: String,
@@ -232,6 +235,7 @@ async fn start(
             lookup: system_lookup(),
         },
         trust,
+        cluster_name: args.cluster_name.clone(),
         proxies: hyper_util::client::proxy::matcher::Matcher::from_env(),
         tokens: tokens
             .map_err(|cause| anyhow!("jwt.pk8 in Secret {namespace}/{}-keys cannot be used: {cause}", args.instance))?,

@@ -11,4 +11,5 @@ pub struct Outbound {
     pub trust: Trust,
     pub proxies: Matcher,
     pub tokens: TokenIssuer,
+    pub cluster_name: String,
 }

@@ -13,7 +13,7 @@ use super::mask::{MASK, MAX_RESPONSE_BYTES, hide_ranges};
 use crate::event::Event;
 use crate::signing::Message;
 use crate::store::{LoggedRequest, MAX_LOGGED_BODY_BYTES};
-use crate::template::{Budget, Output, Scope, Template};
+use crate::template::{Budget, Output, Parsed, Scope, Template};
 use crate::trigger::credentials::Credentials;
 use crate::trigger::{RequestTemplate, Trigger};
 
@@ -41,6 +41,7 @@ pub struct Blueprint<'a> {
     pub credentials: &'a Credentials,
     pub destination: &'a Url,
     pub tokens: &'a TokenIssuer,
+    pub cluster_name: &'a str,
 }
 
 pub struct Attempt<'a> {
@@ -54,8 +55,8 @@ pub struct Attempt<'a> {
 impl Blueprint<'_> {
     /// An error names the field, and quotes no value.
     pub fn build(&self, attempt: &Attempt) -> Result<Request, String> {
-        let Self { trigger, template, credentials, destination, tokens } = self;
-        let (data, budget, token) = (OnceCell::new(), Budget::default(), OnceCell::new());
+        let Self { trigger, template, credentials, destination, tokens, cluster_name } = self;
+        let (parsed, budget, token) = (Parsed::default(), Budget::default(), OnceCell::new());
         let issue = || {
             tokens.token(
                 &trigger.namespace,
@@ -67,7 +68,8 @@ impl Blueprint<'_> {
         let jwt = || token.get_or_init(issue).clone();
         let scope = Scope {
             event: attempt.event,
-            data: &data,
+            parsed: &parsed,
+            cluster_name,
             namespace: &trigger.namespace,
             delivery_id: attempt.delivery_id,
             attempt: attempt.number,

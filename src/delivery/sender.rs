@@ -51,7 +51,8 @@ impl Sender {
     pub fn build(&self, attempt: &Attempt) -> Result<Request, String> {
         let Prepared { trigger, credentials, destination, .. } = &*self.prepared;
         let template = trigger.request.as_ref().ok_or("the trigger is not valid")?;
-        Blueprint { trigger, template, credentials, destination, tokens: &self.outbound.tokens }.build(attempt)
+        let Outbound { tokens, cluster_name, .. } = &*self.outbound;
+        Blueprint { trigger, template, credentials, destination, tokens, cluster_name }.build(attempt)
     }
 
     /// With OAuth2, a request that gets 401 is made once more, with another token.

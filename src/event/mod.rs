@@ -1,5 +1,6 @@
 //! The event: CloudEvents attributes, and data that is kept as the bytes that came.
 
+pub mod changes;
 pub mod decode;
 pub mod json;
 pub mod media;

@@ -11,6 +11,8 @@ use super::call::{Answer, Call};
 use super::place::escape;
 use super::value::{Data, Form, Origin, Value};
 use super::{Scope, date, helpers, printf};
+use crate::event;
+use crate::event::json::Node;
 
 pub const GLOBALS: [&str; 2] = ["dateISO", "dateUnix"];
 
@@ -55,6 +57,8 @@ pub static FUNCTIONS: &[Function] = &[
             call.budget,
         )
     }),
+    attribute("changes", changes),
+    attribute("clusterName", |call| Ok(Data::borrowed(call.scope.cluster_name))),
     attribute("userId", |call| Ok(Data::borrowed(call.scope.namespace))),
     attribute("deliveryId", |call| Ok(Data::borrowed(call.scope.delivery_id))),
     attribute("attempt", |call| Ok(Data::number(call.scope.attempt))),
@@ -128,7 +132,25 @@ pub fn data<'a>(scope: &Scope<'a>) -> Data<'a> {
     if !scope.event.is_json() && !scope.event.data.is_empty() {
         return Data::Text(scope.event.data[..].into(), Form::Plain);
     }
-    Data::of(scope.data.get_or_init(|| scope.event.tree()))
+    Data::of(tree(scope))
+}
+
+fn tree<'a>(scope: &Scope<'a>) -> &'a Node<'a> {
+    scope.parsed.data.get_or_init(|| scope.event.tree())
+}
+
+fn changes<'a>(call: &Call<'a, '_>) -> Answer<'a> {
+    let (parsed, data) = (call.scope.parsed, Some(call.scope).filter(|scope| scope.event.is_watched()).map(tree));
+    let text = parsed.changes_text.get_or_init(|| {
+        match data.and_then(|data| data.field("oldObject").zip(data.field("object"))) {
+            Some((old, new)) if old.raw != "null" => {
+                event::changes::between(old, new, &|bytes| call.budget.bytes(bytes))
+            }
+            _ => Ok("[]".to_owned()),
+        }
+    });
+    let text = text.as_ref().map_err(String::clone)?;
+    Ok(Data::of(parsed.changes.get_or_init(|| Node::parse(text).unwrap_or(Node::NULL))))
 }
 
 pub fn global<'a>(name: &str, scope: &Scope<'a>) -> Value<'a> {

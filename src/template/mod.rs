@@ -22,7 +22,7 @@ use gotmpl::parse::Node;
 pub use check::Uses;
 pub use error::TemplateError;
 pub use place::{Output, Place};
-pub use scope::{Budget, Scope, Secrets};
+pub use scope::{Budget, Parsed, Scope, Secrets};
 
 use tree::Tree;
 

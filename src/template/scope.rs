@@ -15,8 +15,8 @@ pub type Secrets = HashMap<String, bytes::Bytes>;
 
 pub struct Scope<'a> {
     pub event: &'a Event,
-    /// The event's data, parsed when a template first asks for it.
-    pub data: &'a OnceCell<Node<'a>>,
+    pub parsed: &'a Parsed<'a>,
+    pub cluster_name: &'a str,
     pub namespace: &'a str,
     pub delivery_id: &'a str,
     pub attempt: i64,
@@ -27,6 +27,14 @@ pub struct Scope<'a> {
     /// Whether a secret went into the body.
     pub body_is_secret: bool,
     pub jwt: &'a dyn Fn() -> Result<String, String>,
+}
+
+/// Each of these is made when a template first asks for it.
+#[derive(Default)]
+pub struct Parsed<'a> {
+    pub(super) data: OnceCell<Node<'a>>,
+    pub(super) changes_text: OnceCell<Result<String, String>>,
+    pub(super) changes: OnceCell<Node<'a>>,
 }
 
 /// The steps used so far. All templates of one request share a budget.

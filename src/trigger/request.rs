@@ -1,7 +1,5 @@
 //! A trigger's method, URL, headers and body, parsed.
 
-use std::cell::OnceCell;
-
 use http::HeaderName;
 use http::header::CONTENT_TYPE;
 use url::Url;
@@ -9,7 +7,7 @@ use url::Url;
 use super::{Problem, Reason};
 use crate::api::{Method, WebhookTriggerSpec};
 use crate::event::{Event, media};
-use crate::template::{Place, Scope, Secrets, Template};
+use crate::template::{Parsed, Place, Scope, Secrets, Template};
 
 /// Headers that Hookyard sets itself, or that belong to the connection. A trigger's own values for them are ignored.
 #[rustfmt::skip]
@@ -124,10 +122,11 @@ impl RequestTemplate {
 
 /// Renders with an event that has nothing in it.
 fn with_no_event<T>(secrets: &Secrets, render: impl FnOnce(&Scope) -> T) -> T {
-    let (event, data, jwt) = (Event::default(), OnceCell::new(), || Ok(String::new()));
+    let (event, parsed, jwt) = (Event::default(), Parsed::default(), || Ok(String::new()));
     render(&Scope {
         event: &event,
-        data: &data,
+        parsed: &parsed,
+        cluster_name: "",
         namespace: "",
         delivery_id: "",
         attempt: 0,

@@ -32,8 +32,15 @@ pub fn build(mut spec: Value, data: &str) -> Result<Request, String> {
         ..Event::new("e1".into(), "a.b".into(), "src".into(), data.to_owned())
     };
     let attempt = Attempt { event: &event, delivery_id: "d1", number: 3, timestamp: 1_800_000_000, test: false };
-    Blueprint { trigger: &trigger, template, credentials: &credentials, destination: &destination, tokens: &TOKENS }
-        .build(&attempt)
+    Blueprint {
+        trigger: &trigger,
+        template,
+        credentials: &credentials,
+        destination: &destination,
+        tokens: &TOKENS,
+        cluster_name: "",
+    }
+    .build(&attempt)
 }
 
 fn body(content_type: &str, template: &str, data: &str) -> Result<String, String> {

@@ -34,6 +34,24 @@ pub async fn seen(site: &Site, route: &str) -> Vec<String> {
         .collect()
 }
 
+#[tokio::test]
+async fn a_template_can_say_what_changed_and_where() {
+    let site = Site::new().await;
+    let _operator = site.operator(&["--cluster-name=prod \"1\""]).await;
+    let mut spec = watching("ConfigMap");
+    spec["payloadTemplate"] = r#"{"cluster": {{ clusterName }}, "changes": {{ changes }}, "text": "{{ range changes }}{{ .path }}={{ .new }}{{ end }}"}"#.into();
+    site.trigger("t", spec).await;
+    for value in ["1", "2"] {
+        let object =
+            json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "c"}, "data": {"value": value}});
+        site.cluster.run("kubectl", &format!("apply -n {} -f -", site.namespace), object.to_string()).await.ok();
+    }
+    let sent = site.receiver.wait("t", 2).await;
+    assert_eq!(sent[0].json(), json!({"cluster": "prod \"1\"", "changes": [], "text": ""}));
+    assert_eq!(sent[1].json()["changes"], json!([{"path": "data.value", "old": "1", "new": "2"}]));
+    assert_eq!(sent[1].json()["text"], "data.value=2");
+}
+
 async fn before(site: &Site) {
     each(["edited", "deleted", "hidden", "replaced", "same"], |name| {
         site.config_map(name, if name == "hidden" { "skip" } else { "old" })

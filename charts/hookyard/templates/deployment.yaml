@@ -86,6 +86,9 @@ spec:
             - --max-dead-letters={{ int64 .Values.limits.maxDeadLetters }}
             - --attempt-log-limit={{ int64 .Values.attemptLog.limit }}
             - --attempt-log-age={{ .Values.attemptLog.age }}
+            {{- with .Values.clusterName }}
+            - {{ printf "--cluster-name=%s" . | quote }}
+            {{- end }}
             - {{ printf "--jwt-issuer=%s" .Values.jwt.issuer | quote }}
             - {{ printf "--environment=%s" .Values.jwt.environment | quote }}
             - --log-format={{ .Values.log.format }}

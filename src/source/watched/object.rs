@@ -10,15 +10,8 @@ use sha2::{Digest, Sha256};
 
 use super::kind::Kind;
 use crate::api;
+use crate::event::changes::COPIES;
 use crate::store::{ObjectState, Sighting};
-
-/// Annotations in which tools keep a copy of the whole object.
-const COPIES: [&str; 4] = [
-    "kubectl.kubernetes.io/last-applied-configuration",
-    "kapp.k14s.io/original",
-    "objectset.rio.cattle.io/applied",
-    "banzaicloud.com/last-applied",
-];
 
 /// `None` for an object of Hookyard's own making, which could feed a trigger for ever.
 pub fn observe(
