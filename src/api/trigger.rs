@@ -184,6 +184,11 @@ pub struct ResourceSpec {
     #[schemars(length(min = 1, max = 50), inner(length(max = 63), pattern(r"^(\*|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$")))]
     pub namespaces: Option<Vec<String>>,
 
+    /// Narrows `namespaces`, which then defaults to all, to those with these labels, in kubectl's syntax. A namespace
+    /// that joins or leaves makes no Create or Delete.
+    #[schemars(length(max = 2048))]
+    pub namespace_selector: Option<String>,
+
     /// Sends one Create for each object that is there at the start. Default: false.
     pub include_existing: Option<bool>,
 }

@@ -51,12 +51,12 @@ impl<K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + S
 /// An endless watch. Each break or error is passed on, and is followed by a wait that grows until something succeeds.
 pub fn endless<K: Kind>(
     api: Api<K>,
-    labels: Option<String>,
+    selectors: ListParams,
     failures: IntCounter,
 ) -> BoxStream<'static, Result<Event<K>, ApiError>> {
     let watcher = Watcher {
         api,
-        labels,
+        selectors,
         failures,
         state: State::Unlisted,
         position: String::new(),
@@ -70,7 +70,7 @@ pub fn endless<K: Kind>(
 
 struct Watcher<K> {
     api: Api<K>,
-    labels: Option<String>,
+    selectors: ListParams,
     failures: IntCounter,
     state: State<K>,
     position: String,
@@ -135,7 +135,7 @@ impl<K: Kind> Watcher<K> {
     }
 
     async fn list(&mut self, continue_token: Option<String>) -> Result<State<K>, ApiError> {
-        let params = ListParams { label_selector: self.labels.clone(), continue_token, ..ListParams::default() };
+        let params = ListParams { continue_token, ..self.selectors.clone() };
         let page = call_within(SILENCE_LIMIT, self.api.list(&params.limit(PAGE_SIZE))).await?;
         self.ready.extend(page.items.into_iter().map(Event::InitApply));
         if let Some(token) = page.metadata.continue_.filter(|token| !token.is_empty()) {
@@ -149,14 +149,14 @@ impl<K: Kind> Watcher<K> {
 
     async fn open(&mut self) -> Result<State<K>, ApiError> {
         if self.has_broken {
-            let params = ListParams { label_selector: self.labels.clone(), limit: Some(1), ..ListParams::default() };
+            let params = self.selectors.clone().limit(1);
             let now = call_within(SILENCE_LIMIT, self.api.list_metadata(&params)).await?.metadata.resource_version;
             if !can_resume(&self.position, &now.unwrap_or_default()) {
                 return Ok(State::Unlisted);
             }
         }
-        let params =
-            WatchParams { label_selector: self.labels.clone(), ..WatchParams::default() }.timeout(WATCH_SECONDS);
+        let ListParams { label_selector, field_selector, .. } = self.selectors.clone();
+        let params = WatchParams { label_selector, field_selector, ..WatchParams::default() }.timeout(WATCH_SECONDS);
         let changes = call_within(SILENCE_LIMIT, self.api.watch(&params, &self.position)).await?;
         Ok(State::Open { changes: changes.boxed(), opened: Instant::now() })
     }

@@ -29,7 +29,7 @@ pub async fn load(context: Arc<Context>, scope: Scope) {
     let _ = secrets_are_in.await;
 
     let (api, failures) = (scope.api(&context.client), context.metrics.failures.load.clone());
-    let mut events = cluster::watch::endless::<DeserializeGuard<WebhookTrigger>>(api, None, failures);
+    let mut events = cluster::watch::endless::<DeserializeGuard<WebhookTrigger>>(api, Default::default(), failures);
     let mut loader = Loader { context, known: HashMap::new(), unreadable: Unreadable::default() };
     let mut list = Vec::new();
     let mut comparing = tokio::time::interval(COMPARE_EVERY);

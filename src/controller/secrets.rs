@@ -27,7 +27,8 @@ pub fn usable(secret: &Secret) -> UsableSecret {
 pub async fn watch(context: Arc<Context>, scope: Scope, listed: oneshot::Sender<()>) {
     let key = |secret: &Secret| (secret.namespace().unwrap_or_default(), secret.name_any());
     let (labels, failures) = (format!("{USABLE_LABEL}=true"), context.metrics.failures.load.clone());
-    let mut events = cluster::watch::endless::<Secret>(scope.api(&context.client), Some(labels), failures);
+    let selectors = kube::api::ListParams::default().labels(&labels);
+    let mut events = cluster::watch::endless::<Secret>(scope.api(&context.client), selectors, failures);
     let (mut listed, mut in_list) = (Some(listed), HashSet::new());
     while let Some(event) = events.next().await {
         match event {

@@ -20,6 +20,7 @@ pub struct Watch {
     pub selector: Selector,
     /// Empty for the trigger's own namespace.
     pub namespaces: BTreeSet<String>,
+    pub namespace_selector: Option<Selector>,
     pub include_existing: bool,
 }
 
@@ -31,11 +32,21 @@ impl Watch {
             .map_err(|cause| Problem::new(Reason::InvalidSpec, format!("{field}.labelSelector"), cause))?;
         let all = || vec![Operation::Create, Operation::Update, Operation::Delete];
         let operations: BTreeSet<_> = spec.operations.clone().unwrap_or_else(all).into_iter().collect();
-        let namespaces: BTreeSet<_> = spec.namespaces.iter().flatten().cloned().collect();
+        let mut namespaces: BTreeSet<_> = spec.namespaces.iter().flatten().cloned().collect();
+        let namespace_labels = spec.namespace_selector.as_deref().map(str::trim);
+        let namespace_selector = namespace_labels.map(selector::parse).transpose();
+        let namespace_selector = namespace_selector
+            .map_err(|cause| Problem::new(Reason::InvalidSpec, format!("{field}.namespaceSelector"), cause))?;
+        if namespace_selector.is_some() && namespaces.is_empty() {
+            namespaces.insert("*".to_owned());
+        }
         let include_existing = spec.include_existing.unwrap_or(false);
         // This digest is part of the store's format: if it changed, every entry would start anew and miss a catch-up.
-        let meaning =
+        let mut meaning =
             serde_json::json!([spec.api_version, spec.kind, operations, labels, namespaces, include_existing]);
+        if let Some(namespace_labels) = namespace_labels {
+            meaning = serde_json::json!([meaning, namespace_labels]);
+        }
         let source = format!("watch/{}", hex::encode(&Sha256::digest(meaning.to_string())[..8]));
         Ok(Self {
             field,
@@ -45,6 +56,7 @@ impl Watch {
             operations,
             selector,
             namespaces,
+            namespace_selector,
             include_existing,
         })
     }

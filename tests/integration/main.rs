@@ -27,6 +27,7 @@ mod isolation;
 mod kinds;
 mod memory;
 mod metrics;
+mod namespace_selector;
 mod oauth2;
 mod offline;
 mod once_per;

@@ -71,10 +71,10 @@ rules:
   - apiGroups: [authorization.k8s.io]
     resources: [subjectaccessreviews]
     verbs: [create]
-  # Rows belong to a namespace's UID, and the store to that of kube-system.
+  # Rows belong to a namespace's UID, and the store to that of kube-system. `namespaceSelector` follows their labels.
   - apiGroups: [""]
     resources: [namespaces]
-    verbs: [get]
+    verbs: [get, list, watch]
     {{- with .Values.watchNamespaces }}
     resourceNames: {{ append . "kube-system" | uniq | toJson }}
     {{- end }}

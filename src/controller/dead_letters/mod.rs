@@ -27,7 +27,7 @@ pub async fn run(leader: Arc<Leader>, mut survey: Survey) {
     // Only metadata is watched, and none of it is kept: the objects hold payloads.
     let watches = leader.scopes.clone().into_iter().map(|scope| {
         let (api, failures) = (scope.api(&leader.client), leader.metrics.failures.dead_letters.clone());
-        let events = cluster::watch::endless::<PartialObjectMeta<FailedDelivery>>(api, None, failures);
+        let events = cluster::watch::endless::<PartialObjectMeta<FailedDelivery>>(api, Default::default(), failures);
         events.filter_map(move |event| std::future::ready(event.ok().map(|event| (scope.clone(), event)))).boxed()
     });
     let mut events = futures::stream::select_all(watches).ready_chunks(EVENTS_AT_ONCE);

@@ -14,7 +14,7 @@ pub struct Change<'a> {
     pub old: Option<&'a ObjectState>,
     /// The resource version at which it happened, if that is known.
     pub version: Option<u128>,
-    name: &'a str,
+    pub name: &'a str,
     /// Made when the first subscriber wants it, and the same for all, so that it is stored once.
     event: OnceLock<Arc<Event>>,
 }

@@ -79,7 +79,9 @@ impl Source {
 
     fn scopes(&self, kind: &Kind) -> Vec<Scope> {
         match &self.watch.namespaces {
-            listed if !kind.namespaced || listed.contains("*") => vec![Scope::All],
+            _ if !kind.namespaced => vec![Scope::All],
+            listed if listed.contains("*") && self.watch.namespace_selector.is_some() => self.hub.scopes.clone(),
+            listed if listed.contains("*") => vec![Scope::All],
             listed if listed.is_empty() => vec![Scope::Namespace(self.report.entry.namespace.clone())],
             listed => listed.iter().cloned().map(Scope::Namespace).collect(),
         }
@@ -95,12 +97,15 @@ impl Source {
 
     async fn subscribe(&self, kind: &Kind, scopes: &[Scope]) -> Halt {
         let changed = Arc::new(Notify::new());
+        let needs_labels = kind.namespaced && self.watch.namespace_selector.is_some();
+        let _following = needs_labels.then(|| self.hub.namespaces.follow());
         let subscribe = |scope: &Scope| {
             let subscriber = Subscriber::new(
                 self.report.entry.clone(),
                 self.watch.clone(),
                 self.service_account.clone(),
                 scope,
+                self.hub.namespaces.clone(),
                 changed.clone(),
             );
             self.hub.subscribe(kind, scope, subscriber)

@@ -11,6 +11,7 @@ use sha2::Sha256;
 
 use super::feed::Feed;
 use super::kind::Kind;
+use super::namespaces::Namespaces;
 use super::shared::{Members, SharedWatch};
 use super::stream::Turns;
 use super::subscriber::Subscriber;
@@ -23,6 +24,7 @@ pub struct Hub {
     pub sink: Sink,
     /// The namespaces that the operator serves.
     pub scopes: Vec<Scope>,
+    pub(super) namespaces: Arc<Namespaces>,
     digest_key: Hmac<Sha256>,
     turns: Turns,
     watches: Mutex<HashMap<(Kind, Scope), Weak<Running>>>,
@@ -55,7 +57,8 @@ impl Drop for Subscription {
 
 impl Hub {
     pub fn new(client: Client, sink: Sink, scopes: Vec<Scope>, digest_key: Hmac<Sha256>) -> Self {
-        Self { client, sink, scopes, digest_key, turns: Turns::default(), watches: Mutex::default() }
+        let namespaces = Arc::new(Namespaces::new(client.clone(), scopes.clone(), sink.metrics.failures.load.clone()));
+        Self { client, sink, scopes, namespaces, digest_key, turns: Turns::default(), watches: Mutex::default() }
     }
 
     pub(super) fn subscribe(&self, kind: &Kind, scope: &Scope, subscriber: Subscriber) -> Subscription {

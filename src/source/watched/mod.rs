@@ -14,6 +14,7 @@ mod halt;
 mod hub;
 mod kind;
 mod link;
+mod namespaces;
 mod object;
 mod outage;
 mod page_size;

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::change::Change;
+use super::namespaces::{Chooser, Namespaces};
 use crate::cluster::Scope;
 use crate::registry::Entry;
 use crate::source::Health;
@@ -25,6 +26,7 @@ pub struct Subscriber {
     pub closed: AtomicBool,
     watch: Watch,
     service_account: Option<String>,
+    pub namespaces: Arc<Namespaces>,
     health: Mutex<Health>,
     /// It hides any health but a failure.
     interruption: Mutex<Option<Problem>>,
@@ -37,6 +39,7 @@ impl Subscriber {
         watch: Watch,
         service_account: Option<String>,
         scope: &Scope,
+        namespaces: Arc<Namespaces>,
         changed: Arc<Notify>,
     ) -> Self {
         let enrolment = Enrolment {
@@ -45,7 +48,17 @@ impl Subscriber {
             include_existing: watch.include_existing,
         };
         let (closed, health) = (AtomicBool::new(false), Mutex::new(Health::Starting));
-        Self { entry, enrolment, closed, watch, service_account, health, interruption: Mutex::default(), changed }
+        Self {
+            entry,
+            enrolment,
+            closed,
+            watch,
+            service_account,
+            namespaces,
+            health,
+            interruption: Mutex::default(),
+            changed,
+        }
     }
 
     pub fn health(&self) -> Health {
@@ -66,7 +79,7 @@ impl Subscriber {
     }
 
     /// The events that it makes of these changes. It is `None` if the subscriber may not have them, as the trigger has
-    /// been edited since its rights were checked.
+    /// been edited since its rights were checked, or if a namespace's labels cannot be had. It then falls behind.
     pub async fn batch(&self, changes: &[&Change<'_>], origin: &str, matcher: &mut Matcher) -> Option<Batch> {
         let trigger = self.entry.trigger();
         let wanted = trigger.service_account == self.service_account
@@ -76,9 +89,9 @@ impl Subscriber {
         }
         // Two entries of one trigger can see the same change. It is sent once.
         let overlaps = trigger.watches.iter().filter(|watch| watch.kind == self.watch.kind).count() > 1;
-        let mut events = Vec::new();
+        let (mut events, mut chooser) = (Vec::new(), Chooser::new(&self.namespaces));
         for change in changes {
-            if self.wants(change) {
+            if self.wants(change) && chooser.admits(&self.watch, change.name).await.inspect_err(warn_of_labels).ok()? {
                 let event = change.event(&self.watch, origin);
                 let key = overlaps.then(|| EventKey::new(&self.entry.uid, &event.type_, &event.id));
                 events.push(matcher.route(event, key, &[(&self.entry, &trigger)]).await);
@@ -92,4 +105,8 @@ impl Subscriber {
         self.watch.operations.contains(&change.operation)
             && (selected(change.object) || change.old.is_some_and(selected))
     }
+}
+
+pub fn warn_of_labels(error: &crate::cluster::ApiError) {
+    crate::warn_calmly!(%error, "cannot read a namespace's labels, so a watch waits");
 }
