@@ -2,6 +2,7 @@
 //!
 //! This library serves the `hookyard` binary and its tests, and is not a stable interface. docs/architecture.md is the map.
 
+pub mod alert;
 pub mod api;
 pub mod cli;
 pub mod clock;

@@ -32,6 +32,8 @@ pub struct Entry {
     pub prepare: Notify,
     /// Notified when the status may need writing.
     pub reconcile: Notify,
+    /// Notified when its alerts have left messages, or its spec has changed.
+    pub alerts: Notify,
 }
 
 #[derive(Clone)]
@@ -56,6 +58,7 @@ impl Entry {
             paused_until: Mutex::default(),
             prepare: Notify::new(),
             reconcile: Notify::new(),
+            alerts: Notify::new(),
         })
     }
 

@@ -37,6 +37,10 @@ const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$";
         "message": "a trigger needs a source: set eventTypes, resources or schedules",
     },
     {
+        "rule": "!has(self.alert) || (has(self.resources) && size(self.resources) > 0)",
+        "message": "an alert needs resources to watch",
+    },
+    {
         "rule": r"has(self.payloadTemplate) || !has(self.headers) || self.headers.all(name, !name.matches('^(?i)content-type$') || self.headers[name].matches('^(?i) *[^;]*[/+]json *(;|$)'))",
         "message": "a Content-Type other than JSON needs a payloadTemplate",
     },
@@ -53,6 +57,9 @@ pub struct WebhookTriggerSpec {
     /// Kinds of objects whose changes are sent.
     #[schemars(length(max = 20))]
     pub resources: Option<Vec<ResourceSpec>>,
+
+    /// Sends when a watched object gets into a state and when it leaves it, in the place of each change.
+    pub alert: Option<AlertSpec>,
 
     /// Times at which an event is sent.
     #[schemars(length(max = 50), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
@@ -171,7 +178,7 @@ pub struct ResourceSpec {
     #[schemars(length(max = 63), pattern(r"^[A-Za-z][-A-Za-z0-9]*$"))]
     pub kind: String,
 
-    /// Which changes to send. Default: all three.
+    /// Which changes to send. Default: all three. With `alert` it plays no part.
     #[schemars(length(min = 1, max = 3))]
     pub operations: Option<Vec<Operation>>,
 
@@ -189,7 +196,8 @@ pub struct ResourceSpec {
     #[schemars(length(max = 2048))]
     pub namespace_selector: Option<String>,
 
-    /// Sends one Create for each object that is there at the start. Default: false.
+    /// Sends one Create for each object that is there at the start, or with `alert` announces what holds already.
+    /// Default: false.
     pub include_existing: Option<bool>,
 }
 
@@ -224,6 +232,31 @@ pub struct ScheduleSpec {
     /// The event's data, as JSON text. Default: `{}`.
     #[schemars(length(max = 65_536))]
     pub data: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct AlertSpec {
+    /// A CEL expression over `object` and `now`. An error is false, and is counted in `status.filterErrors`. If it uses
+    /// `now`, it is also looked at once a minute.
+    #[schemars(length(min = 1, max = 4096))]
+    pub when: String,
+
+    /// It fires once `when` has held this long. Default: 0s.
+    #[serde(rename = "for")]
+    #[schemars(length(max = 32), pattern(duration::PATTERN))]
+    pub for_: Option<String>,
+
+    /// It resolves once `when` has been false this long. A deleted object resolves at once. Default: 0s.
+    #[schemars(length(max = 32), pattern(duration::PATTERN))]
+    pub keep_firing_for: Option<String>,
+
+    /// Sends a reminder this often while it fires. Default: never. At least 100ms.
+    #[schemars(length(max = 32), pattern(duration::PATTERN))]
+    pub repeat_every: Option<String>,
+
+    /// Whether the end of an alert is sent too. Default: true.
+    pub send_resolved: Option<bool>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]

@@ -35,6 +35,10 @@ pub struct WebhookTriggerStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub filter_errors: Option<FilterErrors>,
 
+    /// With `alert`, the objects for which it holds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub alerts: Option<AlertsStatus>,
+
     /// When an event was last delivered.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_success_time: Option<String>,
@@ -74,6 +78,29 @@ pub struct SigningStatus {
     pub public_key: String,
     /// It is part of what is signed, and is never sent. A rotation keeps it.
     pub endpoint_id: String,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub struct AlertsStatus {
+    /// Those for which `when` has not held long enough yet.
+    pub pending: i64,
+    /// Those that fire, whether or not the filter and `oncePer` let that be sent.
+    pub firing: i64,
+    /// The first ten: those that fire before those that are pending, and the oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub items: Vec<AlertSummary>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub struct AlertSummary {
+    /// The object's kind.
+    pub kind: String,
+    /// Its namespace and name, or its name alone.
+    pub subject: String,
+    /// Pending or Firing.
+    pub state: String,
+    /// When `when` began to hold.
+    pub since: String,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]

@@ -132,7 +132,7 @@ async fn carry_out(leader: &Leader, queue: &Queue, fate: &Fate) -> Result<bool, 
             }
         }
         (Fate::Erase(_), _) => while store.erase(term, queue.id, false).await? && has_time() {},
-        (Fate::Bury, Some(deleted)) if queue.state.pending == 0 => {
+        (Fate::Bury, Some(deleted)) if queue.state.pending + queue.state.alerts.messages == 0 => {
             let is_due = queue.state.letters.all == 0 && store.now().await? - deleted > KEEP_EMPTY;
             if is_due && !store.erase(term, queue.id, true).await? {
                 log_erasure(queue, "it was deleted, and only its attempt log was left");

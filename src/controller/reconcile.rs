@@ -81,6 +81,7 @@ impl Reconciler {
         let mut again = None;
 
         let mut queue = leader.store.queue(entry.queue).await?;
+        self.sources.follow_alerts(&entry, &queue.state, &leader.hub.sink);
         let served = match readiness {
             Readiness::Undecided => Served::default(),
             _ => requests::serve(&leader, &entry, &state, &queue).await,

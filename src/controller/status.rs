@@ -2,7 +2,7 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
-use crate::api::{DeadLetterCounts, DeliveryCounts, RequestOutcome, WebhookTriggerStatus};
+use crate::api::{AlertsStatus, DeadLetterCounts, DeliveryCounts, RequestOutcome, WebhookTriggerStatus};
 use crate::clock;
 use crate::pacing::Holds;
 use crate::store::QueueState;
@@ -18,7 +18,7 @@ pub enum Readiness {
     NotReady(Problem),
 }
 
-/// All but the public key and the recent attempts. `None` while there is nothing to say about this generation.
+/// All but the public key, the recent attempts and the names of alerts. `None` while there is nothing to say about this generation.
 pub fn build(
     old: &WebhookTriggerStatus,
     trigger: &Trigger,
@@ -86,6 +86,11 @@ pub fn build(
         conditions,
         deliveries: Some(DeliveryCounts { succeeded, failed, pending, dropped, suppressed }),
         dead_letters: Some(DeadLetterCounts { pending: letters.pending, in_store: letters.waiting }),
+        alerts: trigger.alert.is_set().then(|| AlertsStatus {
+            pending: queue.alerts.pending,
+            firing: queue.alerts.firing,
+            items: Vec::new(),
+        }),
         filter_errors: queue.filter_errors.clone(),
         last_success_time: queue.last_success_at.map(clock::format),
         signing_secret_name: trigger.secret_names.signing.secret_name().cloned(),

@@ -20,6 +20,7 @@ use crate::store::Queue;
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(2);
 const RECENT_ATTEMPTS: usize = 10;
+const NAMED_ALERTS: i64 = 10;
 
 pub struct StatusWriter {
     leader: Arc<Leader>,
@@ -68,6 +69,9 @@ impl StatusWriter {
         }
         if queue.state.log_top > 0 {
             new.recent_attempts = self.leader.store.recent_attempts(queue.id, RECENT_ATTEMPTS).await?;
+        }
+        if let Some(alerts) = new.alerts.as_mut().filter(|alerts| alerts.pending + alerts.firing > 0) {
+            alerts.items = self.leader.store.first_alerts(queue.id, NAMED_ALERTS).await?;
         }
         self.write(state, &old, printable(new)).await?;
         Ok(holds.paused_until.map(|end| Instant::now() + clock::until(end, clock::now())))

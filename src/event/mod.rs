@@ -53,8 +53,9 @@ impl Event {
         parsed.unwrap_or_else(|| json::Node::text(String::from_utf8_lossy(&self.data)))
     }
 
+    /// Whether it is about a watched object.
     pub fn is_watched(&self) -> bool {
-        self.type_.starts_with("k8s.")
+        self.type_.starts_with("k8s.") || self.type_.starts_with("hookyard.alert.")
     }
 
     /// The attributes as one line of JSON, then the data.

@@ -24,10 +24,16 @@ const TYPES: &[&str] = &["int", "uint", "double", "string", "bytes", "bool", "li
 
 const MAX_PATTERNS: usize = 32;
 
-/// Returns the patterns that the filter spells out.
-pub fn guard(expression: &mut IdedExpr, source: &str, names: &[&str]) -> Result<Vec<pattern::Pattern>, String> {
-    let mut guard = Guard { source, names, bound: Vec::new(), patterns: Vec::new() };
-    guard.walk(expression, 0).map(|_| guard.patterns)
+#[derive(Default)]
+pub struct Found {
+    /// Those that the filter spells out.
+    pub patterns: Vec<pattern::Pattern>,
+    pub reads_now: bool,
+}
+
+pub fn guard(expression: &mut IdedExpr, source: &str, names: &[&str]) -> Result<Found, String> {
+    let mut guard = Guard { source, names, bound: Vec::new(), found: Found::default() };
+    guard.walk(expression, 0).map(|_| guard.found)
 }
 
 struct Guard<'a> {
@@ -36,7 +42,7 @@ struct Guard<'a> {
     names: &'a [&'a str],
     /// The variables of the macros around the node.
     bound: Vec<String>,
-    patterns: Vec<pattern::Pattern>,
+    found: Found,
 }
 
 impl Guard<'_> {
@@ -53,6 +59,7 @@ impl Guard<'_> {
                     || self.names.contains(&name.as_str())
                     || TYPES.contains(&name.as_str()) =>
             {
+                self.found.reads_now |= name == "now";
                 0
             }
             Expr::Ident(name) => return Err(self.unknown("variable", name, self.names)),
@@ -139,11 +146,13 @@ impl Guard<'_> {
         count += self.weighed(operands, depth)?;
 
         if let (Some(text), Some(argument)) = (&literal_pattern, call.args.last_mut()) {
-            if self.patterns.len() == MAX_PATTERNS {
+            if self.found.patterns.len() == MAX_PATTERNS {
                 return Err(format!("the expression has more than {MAX_PATTERNS} patterns"));
             }
-            argument.expr = Expr::Literal(LiteralValue::Int((self.patterns.len() as i64).into()));
-            self.patterns.push(pattern::compile(text).map_err(|cause| format!("{}{cause}", self.locate("matches")))?);
+            argument.expr = Expr::Literal(LiteralValue::Int((self.found.patterns.len() as i64).into()));
+            self.found
+                .patterns
+                .push(pattern::compile(text).map_err(|cause| format!("{}{cause}", self.locate("matches")))?);
         }
         let replacement =
             if literal_pattern.is_some() { Some(meter::MATCHES_LITERAL) } else { meter::replacement(name) };

@@ -1,4 +1,4 @@
-//! CEL: filters over events, and rules over answers.
+//! CEL: filters and keys over events, alerts over objects, and rules over answers.
 //!
 //! The `cel` crate parses and evaluates. It has no type checker and no cost limit, so [`guard`] walks each expression
 //! once, to refuse unknown names and to route its work through the metered functions of [`meter`].
@@ -7,6 +7,7 @@ mod answer;
 mod guard;
 mod key;
 mod meter;
+mod object;
 mod pattern;
 mod variables;
 
@@ -20,6 +21,7 @@ use cel::{Context, ExecutionError, IdedExpr, Value};
 
 pub use answer::AnswerVariables;
 pub use guard::MAX_DEPTH;
+pub use object::ObjectVariables;
 pub use variables::Variables;
 
 pub const MAX_LENGTH: usize = 4096;
@@ -29,6 +31,8 @@ pub struct Filter {
     expression: IdedExpr,
     /// The patterns that are written in it, compiled. The expression refers to them by index.
     patterns: Arc<[pattern::Pattern]>,
+    /// Whether its value can change with nothing but time.
+    pub reads_now: bool,
 }
 
 impl Filter {
@@ -40,6 +44,11 @@ impl Filter {
     /// For [`AnswerVariables`].
     pub fn compile_for_answers(source: &str) -> Result<Self, String> {
         Self::compile_over(source, &answer::NAMES)
+    }
+
+    /// For [`ObjectVariables`].
+    pub fn compile_for_objects(source: &str) -> Result<Self, String> {
+        Self::compile_over(source, &object::NAMES)
     }
 
     fn compile_over(source: &str, names: &[&str]) -> Result<Self, String> {
@@ -55,8 +64,8 @@ impl Filter {
                 }
                 None => "the expression cannot be parsed".to_owned(),
             })?;
-            let patterns = guard::guard(&mut expression, source, names)?.into();
-            Ok(Self { expression, patterns })
+            let guard::Found { patterns, reads_now } = guard::guard(&mut expression, source, names)?;
+            Ok(Self { expression, patterns: patterns.into(), reads_now })
         })?
     }
 

@@ -106,6 +106,14 @@ fn add_triggers(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId
     each("hookyard_circuit_open", "1 while the circuit breaker lets one request go at a time.", &|queue| {
         f64::from(queue.state.holds(now).next_probe.is_some())
     });
+    let alerts = Opts::new("hookyard_alerts", "Objects whose alert is pending or fires.");
+    let alerts = register(registry, IntGaugeVec::new(alerts, &[TRIGGER[0], TRIGGER[1], "state"]));
+    for queue in gauges.queues.iter().filter(|queue| triggers.contains_key(&queue.id) && queue.state.alerts.changes > 0)
+    {
+        for (state, count) in [("pending", queue.state.alerts.pending), ("firing", queue.state.alerts.firing)] {
+            alerts.with_label_values(&[&queue.namespace, &queue.name, state]).set(count);
+        }
+    }
     each("hookyard_trigger_ready", "1 if the trigger is Ready.", &|queue| f64::from(triggers[&queue.id]));
     each("hookyard_oldest_pending_age_seconds", "How long the oldest event of the backlog has waited.", &|queue| {
         gauges.ages.get(&queue.id).map_or(0.0, |age| *age as f64 / SECOND as f64)

@@ -34,6 +34,8 @@ impl Health {
 pub struct Report {
     pub health: Arc<Mutex<Health>>,
     pub entry: Arc<Entry>,
+    /// Notified when the trigger has a new spec, in which this source is unchanged.
+    pub edited: Arc<tokio::sync::Notify>,
 }
 
 impl Report {

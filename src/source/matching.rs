@@ -17,7 +17,8 @@ const YIELD_EVERY: Duration = Duration::from_millis(1);
 
 /// Matches the events of one batch.
 pub struct Matcher {
-    began: Instant,
+    /// `None` if there is no hurry.
+    deadline: Option<Instant>,
     yielded: Instant,
     /// The last error of each filter that has failed.
     pub messages: HashMap<QueueId, String>,
@@ -26,7 +27,12 @@ pub struct Matcher {
 impl Matcher {
     pub fn new() -> Self {
         let now = Instant::now();
-        Self { began: now, yielded: now, messages: HashMap::new() }
+        Self { deadline: Some(now + TIME_FOR_FILTERS), yielded: now, messages: HashMap::new() }
+    }
+
+    /// One that puts no filter off, for work that holds up only its own trigger.
+    pub fn patient() -> Self {
+        Self { deadline: None, ..Self::new() }
     }
 
     pub async fn route(
@@ -84,11 +90,16 @@ impl Matcher {
         }
     }
 
-    async fn has_time(&mut self) -> bool {
+    /// Lets other tasks run, if they have waited for long enough.
+    pub async fn breathe(&mut self) {
         if self.yielded.elapsed() > YIELD_EVERY {
             tokio::task::yield_now().await;
             self.yielded = Instant::now();
         }
-        self.yielded - self.began < TIME_FOR_FILTERS
+    }
+
+    async fn has_time(&mut self) -> bool {
+        self.breathe().await;
+        self.deadline.is_none_or(|deadline| self.yielded < deadline)
     }
 }

@@ -1,6 +1,7 @@
 //! Where events come from: posts, watched objects and schedules.
 
 mod health;
+mod herald;
 mod matching;
 pub mod posted;
 mod running;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Health, Report, Sink, scheduled, watched};
+use super::{Health, Report, Sink, herald, scheduled, watched};
 use crate::registry::Entry;
-use crate::store::StoreError;
+use crate::store::{QueueState, StoreError};
 use crate::tasks::{Task, spawn_vital};
 use crate::trigger::Trigger;
 
@@ -17,6 +17,7 @@ pub struct Sources {
     running: BTreeMap<String, (Report, Task)>,
     /// The spec for which the checkpoints of removed sources have been forgotten.
     tidied: Option<Arc<Trigger>>,
+    herald: Option<Task>,
 }
 
 impl Sources {
@@ -31,6 +32,10 @@ impl Sources {
             return Ok(());
         }
         self.restart_changed(entry, trigger, hub);
+        entry.alerts.notify_one();
+        for (report, _) in self.running.values() {
+            report.edited.notify_one();
+        }
         let Sink { store, term, .. } = &hub.sink;
         for source in store.sources(entry.queue).await? {
             let watched = trigger.watches.iter().any(|watch| source.starts_with(&watch.source));
@@ -42,12 +47,25 @@ impl Sources {
         Ok(())
     }
 
+    /// Runs the task that sends alerts' messages, also for what is left after `alert` was taken out.
+    pub fn follow_alerts(&mut self, entry: &Arc<Entry>, queue: &QueueState, sink: &Sink) {
+        if entry.trigger().alert.is_set() || queue.alerts.all + queue.alerts.messages > 0 {
+            self.herald.get_or_insert_with(|| spawn_vital("alerts", herald::run(sink.clone(), entry.clone())));
+        } else {
+            self.herald = None;
+        }
+    }
+
     fn restart_changed(&mut self, entry: &Arc<Entry>, trigger: &Trigger, hub: &Arc<watched::Hub>) {
         let mut old = std::mem::take(&mut self.running);
         let mut keep = |key: String, start: &dyn Fn(Report) -> Task| {
             self.running.entry(key).or_insert_with_key(|key| {
                 old.remove(key).unwrap_or_else(|| {
-                    let report = Report { health: Arc::new(Mutex::new(Health::Starting)), entry: entry.clone() };
+                    let report = Report {
+                        health: Arc::new(Mutex::new(Health::Starting)),
+                        entry: entry.clone(),
+                        edited: Arc::default(),
+                    };
                     (report.clone(), start(report))
                 })
             });

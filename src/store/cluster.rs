@@ -5,7 +5,7 @@ use super::letters::{adoption, past_requests, table};
 use super::log::trim;
 use super::model::{Delivery, QueueId, Term};
 use super::queue::{once, parcels};
-use super::sources::followers;
+use super::sources::{alerts, followers};
 use super::transaction::Transaction;
 use super::transaction::payloads::Hold;
 use super::{Result, Store, StoreError, schema};
@@ -73,7 +73,7 @@ impl Store {
         self.write(Some(term), move |transaction| {
             let now = transaction.now;
             let state = &mut transaction.queue(id)?.state;
-            if only_if_empty && (state.pending > 0 || state.letters.all > 0) {
+            if only_if_empty && state.pending + state.alerts.messages + state.letters.all > 0 {
                 return Ok(false);
             }
             state.deleted_at.get_or_insert(now);
@@ -104,6 +104,7 @@ fn orphan_all(transaction: &mut Transaction) -> Result<()> {
 fn erase_rows(transaction: &mut Transaction, id: QueueId) -> Result<bool> {
     let had_parcels = transaction.queue(id)?.state.parcels > 0;
     parcels::unpack(transaction, [id])?;
+    alerts::messages::release(transaction, id)?;
     let sql = "DELETE FROM deliveries WHERE id IN (SELECT id FROM deliveries WHERE queue = $1 LIMIT $2)
                RETURNING id, queue, subject, payload, size, counted";
     let deliveries = transaction.db.query(sql, params![id, ROWS_AT_ONCE])?;
@@ -118,8 +119,9 @@ fn erase_rows(transaction: &mut Transaction, id: QueueId) -> Result<bool> {
     let had_letters = !letters.is_empty();
     table::erase(transaction, letters)?;
     let had_log = trim::remove_until(transaction, id, i64::MAX)?;
+    let had_alerts = alerts::erase(transaction, id)?;
     let had_keys = once::delete(transaction, id, i64::MAX)?;
-    Ok(had_parcels || !deliveries.is_empty() || had_letters || had_log || had_keys)
+    Ok(had_parcels || !deliveries.is_empty() || had_letters || had_log || had_keys || had_alerts)
 }
 
 fn erase_queue(transaction: &mut Transaction, id: QueueId) -> Result<()> {

@@ -40,7 +40,7 @@ macro_rules! table {
     };
 }
 
-const TABLES: [Table; 18] = [
+const TABLES: [Table; 21] = [
     table!("queues", "0"),
     table!("payloads", "length(data)"),
     table!("holds", "0"),
@@ -56,6 +56,9 @@ const TABLES: [Table; 18] = [
     table!("followers", "0"),
     table!("set_aside", "length(content)"),
     table!("past_requests", "0"),
+    table!("alerts", "length(state)"),
+    table!("alert_messages", "length(event)"),
+    table!("announced", "0"),
     table!("once_keys", "0"),
     table!("seen", "0"),
     table!("views", "0"),

@@ -7,7 +7,8 @@
 //! | `db`, `model` | The two databases behind one driver, and the types that go in and out |
 //! | `transaction`, `arrivals`, `handle` | Locked queue rows, payloads and usage; the way to the store's threads |
 //! | `queue` | Triggers' rows and waiting deliveries |
-//! | `letters`, `log`, `sources` | Dead letters, attempts, and the states of watches and schedules |
+//! | `log`, `sources` | Attempts, and the states of watches, alerts and schedules |
+//! | `letters` | Dead letters and requests |
 //! | `writer`, `cluster` | The thread that commits; adopting and erasing |
 //! | `open`, `migrate` | Starting, and moving to PostgreSQL |
 
@@ -40,5 +41,6 @@ pub use model::{
 };
 pub use options::{Location, Options};
 pub use queue::{Gauges, NamespaceUsage, Registration};
-pub use sources::{Backlog, Enrolment, FeedStep, Follower, Latest, Stepped, Taker};
+pub use sources::alerts::{Beat, Judged, Observation, Observations, Unsaid};
+pub use sources::{Backlog, Enrolment, FeedStep, Follower, Latest, Page, Stepped, Taker, Takings};
 pub use transaction::usage::Usage;

@@ -1,5 +1,6 @@
 //! A trigger, validated once into the form that the rest of the program uses. Nothing here talks to Kubernetes.
 
+mod alert;
 pub mod credentials;
 mod filter_state;
 pub mod oauth2;
@@ -17,6 +18,7 @@ mod watch;
 
 use kube::ResourceExt;
 
+pub use alert::{AlertRule, AlertState};
 pub use filter_state::FilterState;
 pub use once::{OnceKey, OncePer};
 pub use policy::{DeadLetterPolicy, Policy, Retries};
@@ -28,6 +30,7 @@ pub use watch::Watch;
 
 use self::oauth2::OAuth2;
 use self::problem::keep;
+use crate::alert::Operation;
 use crate::api::{SecretRef, SigningAlgorithm, WebhookTrigger};
 
 /// A part that is not valid is left out and named in `problems`. The sources that are valid still collect events.
@@ -39,6 +42,7 @@ pub struct Trigger {
     pub generation: i64,
     pub event_types: Vec<String>,
     pub watches: Vec<Watch>,
+    pub alert: AlertState,
     pub schedules: Vec<Schedule>,
     pub service_account: Option<String>,
     pub filter: FilterState,
@@ -99,9 +103,14 @@ impl Trigger {
         let schedules = spec.schedules.iter().flatten().enumerate();
         let schedules =
             schedules.filter_map(|(index, schedule)| keep(Schedule::parse(index, schedule), &mut problems)).collect();
+        let alert = match &spec.alert {
+            Some(alert) => keep(AlertRule::parse(alert), &mut problems).map_or(AlertState::Broken, AlertState::Valid),
+            None => AlertState::Absent,
+        };
         let watches = spec.resources.iter().flatten().enumerate();
-        let watches =
-            watches.filter_map(|(index, resource)| keep(Watch::parse(index, resource), &mut problems)).collect();
+        let watches = watches
+            .filter_map(|(index, resource)| keep(Watch::parse(index, resource, alert.is_set()), &mut problems))
+            .collect();
         let response = spec.response.as_ref().and_then(|rules| keep(ResponseRules::parse(rules), &mut problems));
         let oauth2 = spec.oauth2.as_ref().and_then(|oauth2| keep(OAuth2::parse(oauth2), &mut problems));
         let policy = keep(Policy::parse(spec), &mut problems).unwrap_or_default();
@@ -126,6 +135,7 @@ impl Trigger {
             generation: object.metadata.generation.unwrap_or(0),
             event_types: spec.event_types.clone().unwrap_or_default(),
             watches,
+            alert,
             schedules,
             service_account: spec.service_account_name.clone(),
             filter,
@@ -143,6 +153,9 @@ impl Trigger {
     /// Whether one of its sources could make an event of this type.
     pub fn takes_type(&self, type_: &str) -> bool {
         match type_ {
+            _ if let Some(operation) = Operation::of_type(type_) => {
+                self.alert.rule().is_some_and(|rule| rule.send_resolved || operation == Operation::Firing)
+            }
             _ if type_.starts_with("k8s.") => self
                 .watches
                 .iter()
@@ -156,6 +169,11 @@ impl Trigger {
     pub fn example_type(&self) -> String {
         let posted = self.event_types.first().map(|pattern| pattern.replace('*', "example"));
         let watched = || self.watches.first().and_then(|watch| Some(watch.event_type(*watch.operations.first()?)));
-        posted.or_else(watched).or_else(|| self.schedules.first().map(Schedule::event_type)).unwrap_or_default()
+        let alert = self.alert.is_set().then(|| Operation::Firing.event_type().to_owned());
+        posted
+            .or(alert)
+            .or_else(watched)
+            .or_else(|| self.schedules.first().map(Schedule::event_type))
+            .unwrap_or_default()
     }
 }

@@ -16,6 +16,7 @@ pub struct Watch {
     pub source: String,
     pub api_version: String,
     pub kind: String,
+    /// It is empty if the changes feed alerts.
     pub operations: BTreeSet<Operation>,
     pub selector: Selector,
     /// Empty for the trigger's own namespace.
@@ -25,13 +26,14 @@ pub struct Watch {
 }
 
 impl Watch {
-    pub fn parse(index: usize, spec: &ResourceSpec) -> Result<Self, Problem> {
+    pub fn parse(index: usize, spec: &ResourceSpec, is_for_alerts: bool) -> Result<Self, Problem> {
         let field = format!("spec.resources[{index}]");
         let labels = spec.label_selector.as_deref().unwrap_or_default().trim();
         let selector = selector::parse(labels)
             .map_err(|cause| Problem::new(Reason::InvalidSpec, format!("{field}.labelSelector"), cause))?;
         let all = || vec![Operation::Create, Operation::Update, Operation::Delete];
-        let operations: BTreeSet<_> = spec.operations.clone().unwrap_or_else(all).into_iter().collect();
+        let operations = if is_for_alerts { Vec::new() } else { spec.operations.clone().unwrap_or_else(all) };
+        let operations = BTreeSet::from_iter(operations);
         let mut namespaces: BTreeSet<_> = spec.namespaces.iter().flatten().cloned().collect();
         let namespace_labels = spec.namespace_selector.as_deref().map(str::trim);
         let namespace_selector = namespace_labels.map(selector::parse).transpose();
@@ -61,9 +63,23 @@ impl Watch {
         })
     }
 
+    pub fn is_for_alerts(&self) -> bool {
+        self.operations.is_empty()
+    }
+
     /// Empty for the core group.
     pub fn group(&self) -> &str {
         self.api_version.split_once('/').map_or("", |(group, _)| group)
+    }
+
+    /// Whether objects of this kind and name are within its `namespaces`. `own` is the trigger's.
+    pub fn reaches(&self, own: &str, group: &str, kind: &str, name: &str) -> bool {
+        let is_within = match name.split_once('/') {
+            Some((namespace, _)) if self.namespaces.is_empty() => namespace == own,
+            Some((namespace, _)) => self.namespaces.contains(namespace) || self.namespaces.contains("*"),
+            None => true,
+        };
+        is_within && self.kind == kind && self.group() == group
     }
 
     pub fn event_type(&self, operation: Operation) -> String {

@@ -99,7 +99,9 @@ pub async fn assert_counters_add_up(store: &str) {
         format!("(SELECT coalesce(sum(counted), 0) FROM holds WHERE namespace = accounts.namespace AND {only})")
     };
     let waiting = "(SELECT coalesce(sum(CASE counted WHEN 0 THEN size ELSE counted END), 0) FROM deliveries WHERE queue = queues.id)";
-    let keys = "(SELECT 128 * count(*) FROM once_keys WHERE queue = queues.id)";
+    let keys = "(SELECT 128 * count(*) FROM once_keys WHERE queue = queues.id)
+                + (SELECT coalesce(sum(counted), 0) FROM alerts WHERE queue = queues.id)
+                + (SELECT coalesce(sum(counted), 0) FROM alert_messages WHERE queue = queues.id)";
     let wrong = [
         "parcels".to_owned(),
         format!("queues WHERE bytes <> {waiting} + {keys} + {}", letters("phase < 2")),

@@ -9,9 +9,9 @@ use crate::trigger::Watch;
 
 pub struct Change<'a> {
     pub operation: Operation,
-    pub object: &'a ObjectState,
+    pub object: &'a Arc<ObjectState>,
     /// For a Delete too, where it decides whether a selector matches.
-    pub old: Option<&'a ObjectState>,
+    pub old: Option<&'a Arc<ObjectState>>,
     /// The resource version at which it happened, if that is known.
     pub version: Option<u128>,
     pub name: &'a str,
@@ -36,7 +36,7 @@ impl Change<'_> {
 }
 
 pub fn changes(Transition { old, new: sighting }: &Transition) -> Vec<Change<'_>> {
-    let old = old.as_deref();
+    let old = old.as_ref();
     let change = |operation, object| Change {
         operation,
         object,
@@ -45,7 +45,7 @@ pub fn changes(Transition { old, new: sighting }: &Transition) -> Vec<Change<'_>
         name: &sighting.name,
         event: OnceLock::new(),
     };
-    match (old, sighting.state.as_deref(), sighting.deleted) {
+    match (old, sighting.state.as_ref(), sighting.deleted) {
         (None, Some(new), false) => vec![change(Operation::Create, new)],
         (None, ..) => vec![],
         (Some(old), Some(last), true) if old.uid == last.uid => vec![change(Operation::Delete, last)],

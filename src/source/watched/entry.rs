@@ -99,6 +99,7 @@ impl Source {
         let changed = Arc::new(Notify::new());
         let needs_labels = kind.namespaced && self.watch.namespace_selector.is_some();
         let _following = needs_labels.then(|| self.hub.namespaces.follow());
+        let (is_for_alerts, mut labels) = (self.watch.is_for_alerts(), self.hub.namespaces.version.subscribe());
         let subscribe = |scope: &Scope| {
             let subscriber = Subscriber::new(
                 self.report.entry.clone(),
@@ -129,6 +130,10 @@ impl Source {
                     Health::Collecting => self.report.set(Health::Collecting),
                     Health::Starting => {}
                 },
+                () = self.report.edited.notified(), if is_for_alerts => subscriptions.iter().for_each(hub::Subscription::wake),
+                Ok(()) = labels.changed(), if is_for_alerts && needs_labels => {
+                    subscriptions.iter().for_each(hub::Subscription::wake);
+                }
                 _ = recheck.tick() => match self.check_rights(kind, scopes).await {
                     Ok(()) => {}
                     Err(Halt::Undecided(error)) => {

@@ -7,14 +7,16 @@ use std::time::{Duration, Instant};
 use super::change::{Change, changes};
 use super::compare::{Selection, chain, select};
 use super::kind::Kind;
+use super::patrol::{self, Patrol};
 use super::stream::{SMALL_BYTES, Turn, Turns};
 use super::subscriber::Subscriber;
+use crate::alert::Origin;
 use crate::cluster::Scope;
 use crate::source::matching::Matcher;
 use crate::source::{Health, Sink};
 use crate::store::{
     Backlog, Checkpoints, FeedId, FeedStep, Follower, FollowerId, Position, Result, Sighting, Stepped, StoreError,
-    Taker, Transition,
+    Taker, Takings, Transition,
 };
 
 /// These bound one transaction, and the memory that is needed to make it.
@@ -23,13 +25,14 @@ const STEP_CHANGES: usize = 200;
 const STEP_DELIVERIES: usize = 20_000;
 /// How long subscribers that are behind may keep the others waiting.
 const CATCH_UP_FOR: Duration = Duration::from_millis(500);
+/// The same for alerts' timers.
+const PATROL_FOR: Duration = Duration::from_millis(200);
 
 pub struct Feed {
     pub sink: Sink,
     pub turns: Turns,
     name: String,
-    /// The events' `source`.
-    origin: String,
+    origin: Origin,
     id: FeedId,
     members: BTreeMap<FollowerId, Member>,
 }
@@ -39,6 +42,14 @@ struct Member {
     follower: Follower,
     /// Changes up to this resource version came before it joined, though the watch had not brought them yet.
     joined_at: u128,
+    /// If it is for alerts.
+    patrol: Option<Box<Patrol>>,
+}
+
+impl Member {
+    fn patrol_due(&self) -> Option<tokio::time::Instant> {
+        self.patrol.as_ref().filter(|_| self.follower.position == Position::InStep)?.due(&self.subscriber)
+    }
 }
 
 /// What a step is made of, apart from who takes it.
@@ -54,7 +65,7 @@ struct Step {
 
 impl Feed {
     pub fn new(sink: Sink, turns: Turns, kind: &Kind, scope: &Scope) -> Self {
-        Self { sink, turns, name: kind.path(scope), origin: kind.path(&Scope::All), id: 0, members: BTreeMap::new() }
+        Self { sink, turns, name: kind.path(scope), origin: kind.origin(), id: 0, members: BTreeMap::new() }
     }
 
     /// Makes these the members. Returns whether the feed is another one than before, and so needs a list.
@@ -73,7 +84,8 @@ impl Feed {
             self.members.clear();
         }
         for (subscriber, follower) in subscribers.into_iter().zip(followers) {
-            self.members.insert(follower.id, Member { subscriber, follower, joined_at: 0 });
+            let patrol = subscriber.is_for_alerts().then(Box::default);
+            self.members.insert(follower.id, Member { subscriber, follower, joined_at: 0, patrol });
         }
         Ok(is_another)
     }
@@ -174,6 +186,27 @@ impl Feed {
         }
     }
 
+    /// When the alerts of a member next need seeing to.
+    pub fn patrol_due(&self) -> Option<tokio::time::Instant> {
+        self.members.values().filter_map(Member::patrol_due).min()
+    }
+
+    /// Sees to those that are due, for a short while. The feed must be current.
+    pub async fn patrol(&mut self) {
+        let deadline = Instant::now() + PATROL_FOR;
+        while Instant::now() < deadline {
+            let members = self.members.values_mut().filter_map(|member| Some((member.patrol_due()?, member)));
+            match members.min_by_key(|(due, _)| *due) {
+                Some((due, Member { patrol: Some(patrol), subscriber, .. })) if due <= tokio::time::Instant::now() => {
+                    let mut turn = None;
+                    self.turns.take(&mut turn).await;
+                    patrol.step(&self.sink, self.id, &self.origin, subscriber).await;
+                }
+                _ => return,
+            }
+        }
+    }
+
     /// Gives the members that are behind as much as they have room for. Returns whether time ran out first.
     pub async fn catch_up(&mut self) -> Result<bool> {
         // Those at one place in one namespace go together, and so share their events.
@@ -195,9 +228,9 @@ impl Feed {
             let subscribers = Vec::from_iter(party.iter().map(|id| self.members[id].subscriber.clone()));
             let queues = self.sink.store.queues().await?;
             party.retain(|id| {
-                let entry = &self.members[id].subscriber.entry;
+                let (entry, is_for_alerts) = (&self.members[id].subscriber.entry, self.members[id].patrol.is_some());
                 let found = queues.binary_search_by_key(&entry.queue, |queue| queue.id);
-                found.is_ok_and(|at| queues[at].state.pending < entry.trigger().policy.max_backlog)
+                found.is_ok_and(|at| is_for_alerts || queues[at].state.pending < entry.trigger().policy.max_backlog)
             });
             if self.lead(party, position, deadline).await? {
                 unfinished = true;
@@ -239,15 +272,9 @@ impl Feed {
     async fn step(&mut self, offered: Vec<FollowerId>, step: Step) -> Result<Vec<FollowerId>> {
         let takers = self.takers(&offered, &step).await;
         let Step { appended, passed, from, to, .. } = step;
-        let filter_errors = |taker: &Taker| {
-            taker
-                .batch
-                .iter()
-                .flat_map(|batch| &batch.events)
-                .map(|event| event.filter_errors.len() as u64)
-                .sum::<u64>()
-        };
-        let asked: Vec<(FollowerId, u64)> = takers.iter().map(|taker| (taker.follower, filter_errors(taker))).collect();
+        let asked = Vec::from_iter(takers.iter().map(|Taker { follower, takings }| {
+            (*follower, takings.filter_errors() as u64, takings.observations().and_then(patrol::longest_wait))
+        }));
         let step = FeedStep { feed: self.id, appended, passed, takers, from, to };
         let Stepped { answers, left_at } = self.sink.store.step_feed(self.sink.term, step).await?;
 
@@ -255,13 +282,19 @@ impl Feed {
             member.follower.position = left_at;
         }
         let mut took = Vec::new();
-        for ((id, filter_errors), answer) in asked.into_iter().zip(answers) {
+        for ((id, filter_errors, wait), answer) in asked.into_iter().zip(answers) {
             match (answer, self.members.get_mut(&id)) {
                 (Ok(accepted), Some(member)) => {
                     member.follower.position = to;
                     member.follower.has_checkpoints &= matches!(to, Position::Joining { .. });
                     member.subscriber.entry.metrics.filter_errors.inc_by(filter_errors);
                     self.sink.metrics.watched.inc_by(accepted.accepted as u64);
+                    if let Some(patrol) = &mut member.patrol {
+                        patrol.expect(wait);
+                        if accepted.accepted > 0 {
+                            member.subscriber.entry.alerts.notify_one();
+                        }
+                    }
                     took.push(id);
                 }
                 (Err(StoreError::NoQueue), _) => drop(self.members.remove(&id)),
@@ -274,11 +307,23 @@ impl Feed {
     async fn takers(&self, offered: &[FollowerId], step: &Step) -> Vec<Taker> {
         let changes: Vec<Change> = step.transitions.iter().flat_map(changes).collect();
         let (mut takers, mut matcher) = (Vec::with_capacity(offered.len()), Matcher::new());
-        for Member { subscriber, follower, joined_at } in offered.iter().filter_map(|id| self.members.get(id)) {
+        let mut observing = HashSet::new();
+        for Member { subscriber, follower, joined_at, patrol } in offered.iter().filter_map(|id| self.members.get(id)) {
+            if patrol.is_some() {
+                let existing = matches!(step.from, Position::Joining { .. });
+                // One entry observes for all of its trigger's.
+                let takings = match observing.contains(&subscriber.entry.queue) {
+                    true => Some(Takings::Nothing),
+                    false => subscriber.observations(&changes, &self.origin, existing).await.map(Takings::Alerts),
+                };
+                observing.extend(takings.is_some().then_some(subscriber.entry.queue));
+                takers.extend(takings.map(|takings| Taker { follower: follower.id, takings }));
+                continue;
+            }
             let news = Vec::from_iter(
                 changes.iter().filter(|change| change.version.is_none_or(|version| version > *joined_at)),
             );
-            let Some(mut batch) = subscriber.batch(&news, &self.origin, &mut matcher).await else { continue };
+            let Some(mut batch) = subscriber.batch(&news, &self.origin.path, &mut matcher).await else { continue };
             batch.squeeze = step.squeeze;
             if follower.has_checkpoints && matches!(step.from, Position::Joining { .. }) {
                 let (queue, source) = (subscriber.enrolment.queue, subscriber.enrolment.source.clone());
@@ -289,7 +334,8 @@ impl Feed {
                 });
             }
             let has_anything = !batch.events.is_empty() || batch.checkpoints.is_some();
-            takers.push(Taker { follower: follower.id, batch: has_anything.then_some(batch) });
+            let takings = if has_anything { Takings::Events(Box::new(batch)) } else { Takings::Nothing };
+            takers.push(Taker { follower: follower.id, takings });
         }
         takers
     }

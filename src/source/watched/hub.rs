@@ -45,6 +45,11 @@ impl Subscription {
     pub fn health(&self) -> Health {
         self.subscriber.health()
     }
+
+    /// Has the watch look again at what its subscribers need.
+    pub fn wake(&self) {
+        self.running.members.changed.notify_one();
+    }
 }
 
 impl Drop for Subscription {

@@ -3,6 +3,7 @@
 use kube::Client;
 
 use super::halt::Halt;
+use crate::alert::Origin;
 use crate::cluster::{self, Scope};
 use crate::trigger::{Reason, Watch};
 
@@ -53,6 +54,10 @@ impl Kind {
         let root = if self.group.is_empty() { "api" } else { "apis" };
         let namespace = scope.namespace().map(|name| format!("namespaces/{name}/")).unwrap_or_default();
         format!("/{root}/{}/{namespace}{}", self.api_version, self.plural)
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin { api_version: self.api_version.clone(), kind: self.kind.clone(), path: self.path(&Scope::All) }
     }
 
     pub fn is(&self, group: &str, kind: &str) -> bool {

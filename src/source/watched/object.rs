@@ -59,7 +59,10 @@ fn is_own(object: &Value, kind: &Kind) -> bool {
         ("events.k8s.io", "Event") => object["reportingController"] == api::REPORTER,
         ("coordination.k8s.io", "Lease") => object["metadata"]["labels"][api::MANAGED_BY_LABEL] == api::MANAGER,
         (api::GROUP, "FailedDelivery") => {
-            object["spec"]["event"]["type"].as_str().is_some_and(|type_| type_.starts_with("k8s.hookyard.dev."))
+            let [type_, source] =
+                ["type", "source"].map(|name| object["spec"]["event"][name].as_str().unwrap_or_default());
+            type_.starts_with("k8s.hookyard.dev.")
+                || (type_.starts_with("hookyard.alert.") && source.starts_with("/apis/hookyard.dev/"))
         }
         _ => false,
     }

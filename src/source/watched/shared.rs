@@ -29,6 +29,8 @@ use crate::trigger::{Problem, Reason};
 
 /// How often a subscriber that has fallen behind tries to catch up.
 const ROUND_EVERY: Duration = Duration::from_secs(1);
+/// How long changes may hold up alerts' timers.
+const LONGEST_DELAY: Duration = Duration::from_millis(250);
 const COMPACT_EVERY: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
@@ -83,7 +85,7 @@ impl SharedWatch {
     pub async fn run(mut self) {
         let mut backoff = Backoff::default();
         let (mut next_round, mut next_compaction) = (Instant::now(), Instant::now() + COMPACT_EVERY);
-        let mut members_changed = true;
+        let (mut members_changed, mut overdue_since) = (true, None::<Instant>);
         loop {
             // A round may wait for a turn, which it must not do while it holds one.
             let is_free = !self.link.holds_turn();
@@ -106,6 +108,14 @@ impl SharedWatch {
                 continue;
             }
             let (listening, is_recovering) = (Instant::now(), self.link.owes_list() || self.outage.is_on());
+            let is_current = is_free && !is_recovering && self.link.is_open();
+            let patrol_due = self.feed.patrol_due().filter(|_| is_current);
+            // Changes come first, as they may call an alert off. But a flood of them must not stop its timers.
+            overdue_since = patrol_due.filter(|due| *due <= Instant::now()).map(|_| overdue_since.unwrap_or(listening));
+            if overdue_since.take_if(|since| since.elapsed() > LONGEST_DELAY).is_some() {
+                self.patrol().await;
+                continue;
+            }
             let news = tokio::select! {
                 biased;
                 () = self.members.changed.notified() => {
@@ -114,6 +124,11 @@ impl SharedWatch {
                 }
                 news = self.link.next(is_recovering && is_free) => news,
                 () = sleep_until(next_round), if needs_round && is_free => continue,
+                () = sleep_until(patrol_due.unwrap_or(listening)), if patrol_due.is_some() => {
+                    overdue_since = None;
+                    self.patrol().await;
+                    continue;
+                }
             };
             let came = Instant::now();
             match news {
@@ -131,6 +146,12 @@ impl SharedWatch {
                 backoff.wait().await;
             }
         }
+    }
+
+    async fn patrol(&mut self) {
+        let began = Instant::now();
+        Box::pin(self.feed.patrol()).await;
+        self.link.excuse(began);
     }
 
     /// Opens the watch, if there is a position to open it at. Returns whether all went well.

@@ -8,13 +8,16 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::change::Change;
+use super::judge::Judge;
 use super::namespaces::{Chooser, Namespaces};
+use crate::alert::{Finding, Origin};
+use crate::api::Operation;
 use crate::cluster::Scope;
 use crate::registry::Entry;
 use crate::source::Health;
 use crate::source::matching::Matcher;
-use crate::store::{Batch, Enrolment, EventKey, ObjectState};
-use crate::trigger::{Problem, Watch};
+use crate::store::{Batch, Enrolment, EventKey, ObjectState, Observations};
+use crate::trigger::{Problem, Trigger, Watch};
 
 pub fn source_name(watch: &Watch, scope: &Scope) -> String {
     format!("{}/{}", watch.source, scope.namespace().unwrap_or("*"))
@@ -24,6 +27,7 @@ pub struct Subscriber {
     pub entry: Arc<Entry>,
     pub enrolment: Enrolment,
     pub closed: AtomicBool,
+    pub scope: Scope,
     watch: Watch,
     service_account: Option<String>,
     pub namespaces: Arc<Namespaces>,
@@ -45,13 +49,15 @@ impl Subscriber {
         let enrolment = Enrolment {
             queue: entry.queue,
             source: source_name(&watch, scope),
-            include_existing: watch.include_existing,
+            // Alerts must know what holds already, also to keep quiet about it.
+            include_existing: watch.include_existing || watch.is_for_alerts(),
         };
         let (closed, health) = (AtomicBool::new(false), Mutex::new(Health::Starting));
         Self {
             entry,
             enrolment,
             closed,
+            scope: scope.clone(),
             watch,
             service_account,
             namespaces,
@@ -78,15 +84,40 @@ impl Subscriber {
         }
     }
 
-    /// The events that it makes of these changes. It is `None` if the subscriber may not have them, as the trigger has
-    /// been edited since its rights were checked, or if a namespace's labels cannot be had. It then falls behind.
-    pub async fn batch(&self, changes: &[&Change<'_>], origin: &str, matcher: &mut Matcher) -> Option<Batch> {
+    pub fn is_for_alerts(&self) -> bool {
+        self.watch.is_for_alerts()
+    }
+
+    /// `None` if the subscriber may see no more, as the trigger has been edited since its rights were checked.
+    pub fn trigger(&self) -> Option<Arc<Trigger>> {
         let trigger = self.entry.trigger();
         let wanted = trigger.service_account == self.service_account
             && trigger.watches.iter().any(|watch| watch.source == self.watch.source);
-        if !wanted || self.closed.load(Ordering::Relaxed) {
-            return None;
+        (wanted && !self.closed.load(Ordering::Relaxed)).then_some(trigger)
+    }
+
+    /// What these changes mean for its alerts. With `None` it falls behind. `existing` is whether they stand for the
+    /// objects that were there when it started.
+    pub async fn observations(&self, changes: &[Change<'_>], origin: &Origin, existing: bool) -> Option<Observations> {
+        let trigger = self.trigger()?;
+        let mut judge = Judge::new(self.entry.queue, &trigger, origin, &self.namespaces)?;
+        for Change { operation, name, object, .. } in changes {
+            let if_true = if existing && !announces_existing(&trigger, origin, name, object) {
+                Finding::HeldAlready
+            } else {
+                Finding::Holds
+            };
+            match operation {
+                Operation::Delete => judge.note_gone(name, Some(Arc::clone(object))),
+                _ => judge.look_at(name, Arc::clone(object), if_true).await.inspect_err(warn_of_labels).ok()?,
+            }
         }
+        Some(judge.found)
+    }
+
+    /// The events that it makes of these changes. With `None` it falls behind.
+    pub async fn batch(&self, changes: &[&Change<'_>], origin: &str, matcher: &mut Matcher) -> Option<Batch> {
+        let trigger = self.trigger()?;
         // Two entries of one trigger can see the same change. It is sent once.
         let overlaps = trigger.watches.iter().filter(|watch| watch.kind == self.watch.kind).count() > 1;
         let (mut events, mut chooser) = (Vec::new(), Chooser::new(&self.namespaces));
@@ -103,10 +134,18 @@ impl Subscriber {
     fn wants(&self, change: &Change) -> bool {
         let selected = |state: &ObjectState| self.watch.selector.matches(&state.labels);
         self.watch.operations.contains(&change.operation)
-            && (selected(change.object) || change.old.is_some_and(selected))
+            && (selected(change.object) || change.old.is_some_and(|old| selected(old)))
     }
 }
 
-pub fn warn_of_labels(error: &crate::cluster::ApiError) {
+fn announces_existing(trigger: &Trigger, origin: &Origin, name: &str, object: &ObjectState) -> bool {
+    trigger.watches.iter().any(|watch| {
+        watch.include_existing
+            && watch.reaches(&trigger.namespace, origin.group(), &origin.kind, name)
+            && watch.selector.matches(&object.labels)
+    })
+}
+
+fn warn_of_labels(error: &crate::cluster::ApiError) {
     crate::warn_calmly!(%error, "cannot read a namespace's labels, so a watch waits");
 }

@@ -10,6 +10,7 @@ use crate::store::model::{Delivery, Outcome, Progress, QueueId, Term};
 use crate::store::queue::load::set_delivery_aside;
 use crate::store::queue::parcels;
 use crate::store::queue::rows::{self, Content, NewRow};
+use crate::store::sources::alerts::messages;
 use crate::store::transaction::Transaction;
 use crate::store::transaction::aside::row_fault;
 use crate::store::{Result, Store};
@@ -45,6 +46,7 @@ fn hand_over(transaction: &mut Transaction, id: QueueId, heir: QueueId) -> Resul
     // Nobody sends from it, so a claim is one that was open when the store was copied.
     transaction.queue(id)?.claims.clear();
     parcels::unpack(transaction, [id])?;
+    messages::release(transaction, id)?;
     let unsent = next_unclaimed(transaction, id)?;
     if unsent.is_empty() {
         let (now, more) = (transaction.now, adoption::move_letters(transaction, id, heir)?);
@@ -82,6 +84,7 @@ fn bury(transaction: &mut Transaction, id: QueueId) -> Result<bool> {
     let now = transaction.now;
     transaction.queue(id)?.state.deleted_at.get_or_insert(now);
     parcels::unpack(transaction, [id])?;
+    messages::release(transaction, id)?;
     let before = transaction.queue(id)?.state.pending;
     let unsent = next_unclaimed(transaction, id)?;
     let (reason, message) = (FailureReason::TriggerDeleted, "the trigger was deleted before this was delivered");

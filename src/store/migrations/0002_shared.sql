@@ -113,6 +113,40 @@ CREATE TABLE past_requests (
     PRIMARY KEY (namespace, name, request, digest)
 );
 
+-- A trigger's alert for one object. `phase`, `since` and `due` repeat what follows from `state`, to be searched by.
+CREATE TABLE alerts (
+    id INTEGER PRIMARY KEY,
+    queue INTEGER NOT NULL,
+    kind TEXT NOT NULL,
+    name TEXT NOT NULL,
+    namespace TEXT NOT NULL,
+    phase INTEGER NOT NULL,
+    since INTEGER NOT NULL,
+    due INTEGER NOT NULL,
+    counted INTEGER NOT NULL,
+    state BLOB NOT NULL,
+    UNIQUE (queue, kind, name)
+);
+CREATE INDEX alerts_by_time ON alerts (queue, kind, due);
+
+-- What alerts have said, until the trigger has filtered it and has room for it.
+CREATE TABLE alert_messages (
+    id INTEGER PRIMARY KEY,
+    queue INTEGER NOT NULL,
+    alert TEXT NOT NULL,
+    reminder INTEGER NOT NULL,
+    counted INTEGER NOT NULL,
+    event BLOB NOT NULL
+);
+CREATE INDEX alert_messages_in_order ON alert_messages (queue, id);
+
+-- The alerts for which a Firing was queued, and no Resolved yet.
+CREATE TABLE announced (
+    queue INTEGER NOT NULL,
+    alert TEXT NOT NULL,
+    PRIMARY KEY (queue, alert)
+);
+
 -- The keys of `oncePer`, and when each last let an event through.
 CREATE TABLE once_keys (
     queue INTEGER NOT NULL,

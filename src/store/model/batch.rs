@@ -29,6 +29,8 @@ pub struct Batch {
     pub view: Option<i64>,
     /// Take the batch if there is any room at all. It is for a change that cannot be split further.
     pub squeeze: bool,
+    /// Its events count against the namespace already, so that limit does not refuse it.
+    pub is_counted: bool,
 }
 
 #[derive(Debug)]

@@ -13,5 +13,5 @@ pub use batch::{Accepted, Batch, Checkpoints, EventKey, NewEvent, Target, Term};
 pub use claim::{Claim, Delivery, Outcome, PayloadId, Progress, RowId, Settlement};
 pub use feed::{FeedId, FollowerId, ObjectState, Position, Sighting, Transition};
 pub use footprint::footprint;
-pub use queue::{LetterCounts, OnceCounts, OpenClaim, Queue, QueueId, QueueState};
+pub use queue::{AlertCounts, LetterCounts, OnceCounts, OpenClaim, Queue, QueueId, QueueState};
 pub use request::{Bulk, BulkProgress, PastRequest, Request};

@@ -65,6 +65,8 @@ pub struct QueueState {
     pub letters: LetterCounts,
     #[serde(skip_serializing_if = "is_default")]
     pub once: OnceCounts,
+    #[serde(skip_serializing_if = "is_default")]
+    pub alerts: AlertCounts,
     pub(in crate::store) requests: BTreeMap<String, Request>,
 
     /// How many of the parcels that hold `pending` deliveries are yet to be unpacked.
@@ -100,6 +102,19 @@ pub struct OnceCounts {
     pub suppressed: i64,
     /// No key of `oncePer` was taken earlier. It is `None` if there is none.
     pub oldest_key: Option<Micros>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq)]
+#[serde(default)]
+pub struct AlertCounts {
+    /// With the silent ones.
+    pub all: i64,
+    pub pending: i64,
+    pub firing: i64,
+    /// Those that have yet to become deliveries.
+    pub messages: i64,
+    /// Rises with each change to an alert, so that the status follows even if the counts stay.
+    pub changes: i64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

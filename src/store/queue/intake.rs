@@ -194,7 +194,7 @@ fn reserve_room<'b>(
         }
     }
     let needed = |more: i64| if batch.squeeze { 1 } else { more };
-    let max_bytes = transaction.options.max_namespace_bytes;
+    let max_bytes = if batch.is_counted { i64::MAX } else { transaction.options.max_namespace_bytes };
     // What could never fit comes first, so that a caller is not told to repeat it.
     for (id, (more, Target { max_backlog, .. })) in &wanted {
         if needed(*more) > *max_backlog {

@@ -4,12 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::followers::{Enrolment, STARTED};
-use super::states::{Latest, latest_before};
+use super::states::{Latest, fitting, latest_before};
 use crate::store::db::{Json, params, record};
 use crate::store::model::{FeedId, ObjectState, Position, Sighting, Transition};
 use crate::store::{Result, Store};
-
-const BYTES_AT_ONCE: i64 = 2 << 20;
 
 /// The next few changes.
 #[derive(Debug)]
@@ -31,16 +29,6 @@ record! {
 
 record! {
     struct OwnState { name: String, state: Json<ObjectState> }
-}
-
-/// How many of the first sizes fit, and at least one.
-fn fitting(sizes: impl Iterator<Item = i64>) -> usize {
-    let mut bytes = 0;
-    let fits = |size: &i64| {
-        bytes += size;
-        bytes - size < BYTES_AT_ONCE
-    };
-    sizes.take_while(fits).count()
 }
 
 impl Store {

@@ -9,11 +9,25 @@ use crate::store::transaction::aside::{row_fault, set_aside};
 use crate::store::{Result, Store};
 
 const NAMES_AT_ONCE: i64 = 500;
+const BYTES_AT_ONCE: i64 = 2 << 20;
 
 record! {
     /// What tells whether a state has changed, without the state itself.
     #[derive(Clone, Debug)]
     pub struct Latest { pub id: i64, pub deleted: bool, pub version: String, pub digest: String, pub size: i64 }
+}
+
+/// Names in order, each with its object's state if that exists.
+pub type Page = Vec<(String, Option<Arc<ObjectState>>)>;
+
+/// How many of the first sizes fit, and at least one.
+pub fn fitting(sizes: impl Iterator<Item = i64>) -> usize {
+    let mut bytes = 0;
+    let fits = |size: &i64| {
+        bytes += size;
+        bytes - size < BYTES_AT_ONCE
+    };
+    sizes.take_while(fits).count()
 }
 
 /// For each name and id, the object's last row before that id. A row that cannot be read is as good as none.
@@ -58,6 +72,20 @@ impl Store {
             }
         }
         Ok(states)
+    }
+
+    /// The next few objects of a feed, as they are now.
+    pub async fn objects_after(&self, feed: FeedId, after: &str) -> Result<Page> {
+        self.objects_named(feed, self.object_names(feed, after).await?).await
+    }
+
+    /// As many of the first of these as fit.
+    pub async fn objects_named(&self, feed: FeedId, mut names: Vec<String>) -> Result<Page> {
+        let latest = self.latest_states(feed, names.clone()).await?;
+        names.truncate(fitting(names.iter().map(|name| latest.get(name).map_or(0, |latest| latest.size))));
+        let id = |name: &String| latest.get(name).map(|latest| latest.id);
+        let states = self.object_states(names.iter().filter_map(id).collect()).await?;
+        Ok(names.iter().map(|name| (name.clone(), id(name).and_then(|id| states.get(&id).cloned()))).collect())
     }
 
     /// The next page of the names that a feed has a row for.

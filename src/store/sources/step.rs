@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use super::alerts::{self, Observations};
 use super::followers::{self, Placed};
 use super::retention::{Pins, Version};
 use crate::store::db::{Driver, params, record};
@@ -29,8 +30,33 @@ pub struct FeedStep {
 #[derive(Debug)]
 pub struct Taker {
     pub follower: FollowerId,
-    /// `None` if it has nothing to store.
-    pub batch: Option<Batch>,
+    pub takings: Takings,
+}
+
+/// What a follower makes of a step.
+#[derive(Debug)]
+pub enum Takings {
+    Nothing,
+    Events(Box<Batch>),
+    Alerts(Observations),
+}
+
+impl Takings {
+    fn batch(&self) -> Option<&Batch> {
+        if let Self::Events(batch) = self { Some(batch) } else { None }
+    }
+
+    pub fn observations(&self) -> Option<&Observations> {
+        if let Self::Alerts(observations) = self { Some(observations) } else { None }
+    }
+
+    pub fn filter_errors(&self) -> usize {
+        match self {
+            Self::Nothing => 0,
+            Self::Events(batch) => batch.events.iter().map(|event| event.filter_errors.len()).sum(),
+            Self::Alerts(observations) => observations.errors.len(),
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -67,15 +93,9 @@ impl Store {
 
 fn take_step(transaction: &mut Transaction, step: FeedStep) -> Result<Stepped> {
     let FeedStep { feed, appended, passed, takers, from, to } = step;
-    transaction.lock(
-        takers
-            .iter()
-            .flat_map(|taker| &taker.batch)
-            .flat_map(Batch::queues)
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .collect(),
-    )?;
+    let with_events = takers.iter().filter_map(|taker| taker.takings.batch()).flat_map(Batch::queues);
+    let with_alerts = takers.iter().filter_map(|taker| Some(taker.takings.observations()?.queue));
+    transaction.lock(Vec::from_iter(BTreeSet::from_iter(with_events.chain(with_alerts))))?;
     let mut positions: HashMap<FollowerId, Position> =
         followers::of_feed(transaction.db, feed)?.into_iter().map(|Placed(id, position)| (id, position)).collect();
     if positions.is_empty() {
@@ -85,12 +105,16 @@ fn take_step(transaction: &mut Transaction, step: FeedStep) -> Result<Stepped> {
         return Err(StoreError::NoSpace);
     }
     let is_there = |taker: &Taker| positions.get(&taker.follower) == Some(&from);
-    let batches: Vec<&Batch> = takers.iter().filter(|taker| is_there(taker)).flat_map(|taker| &taker.batch).collect();
-    let mut stored = intake::enqueue(transaction, &batches)?.into_iter();
-    let mut answer = |taker: &Taker| match &taker.batch {
+    let takings = takers.iter().filter(|taker| is_there(taker)).map(|taker| &taker.takings);
+    let mut stored =
+        intake::enqueue(transaction, &Vec::from_iter(takings.clone().filter_map(Takings::batch)))?.into_iter();
+    let mut observed =
+        alerts::observe(transaction, &Vec::from_iter(takings.filter_map(Takings::observations)))?.into_iter();
+    let mut answer = |taker: &Taker| match &taker.takings {
         _ if !is_there(taker) => Err(StoreError::NoQueue),
-        Some(_) => stored.next().unwrap_or(Err(StoreError::Closed)),
-        None => Ok(Accepted::default()),
+        Takings::Events(_) => stored.next().unwrap_or(Err(StoreError::Closed)),
+        Takings::Alerts(_) => observed.next().unwrap_or(Err(StoreError::Closed)),
+        Takings::Nothing => Ok(Accepted::default()),
     };
     let answers: Vec<Result<Accepted>> = takers.iter().map(&mut answer).collect();
     let took = takers.iter().zip(&answers).filter(|(_, answer)| answer.is_ok());

@@ -5,7 +5,7 @@ use bytes::{Buf, BufMut, Bytes};
 use super::aside::set_aside;
 use crate::clock::{Micros, NEVER};
 use crate::store::db::{Driver, FromRow, Json, Row, params, record};
-use crate::store::model::{LetterCounts, OnceCounts, OpenClaim, Queue, QueueState};
+use crate::store::model::{AlertCounts, LetterCounts, OnceCounts, OpenClaim, Queue, QueueState};
 use crate::store::{Result, StoreError};
 
 const PACKED_CLAIM_BYTES: usize = 20;
@@ -76,6 +76,10 @@ record! {
         log_failures: i64,
         latest_due: Micros,
         oldest_key: Option<Micros>,
+        alerts: i64,
+        pending_alerts: i64,
+        firing_alerts: i64,
+        alert_messages: i64,
         letters: i64,
         shown: i64,
         shown_resolved: i64,
@@ -96,6 +100,10 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
                    (SELECT count(*) FROM attempts WHERE queue = $1 AND failed = 1) AS log_failures,
                    (SELECT coalesce(max(due), 0) FROM deliveries WHERE queue = $1 AND due < $2) AS latest_due,
                    (SELECT min(at) FROM once_keys WHERE queue = $1) AS oldest_key,
+                   (SELECT count(*) FROM alerts WHERE queue = $1) AS alerts,
+                   (SELECT count(*) FROM alerts WHERE queue = $1 AND alerts.phase = 1) AS pending_alerts,
+                   (SELECT count(*) FROM alerts WHERE queue = $1 AND alerts.phase = 2) AS firing_alerts,
+                   (SELECT count(*) FROM alert_messages WHERE queue = $1) AS alert_messages,
                    count(*) AS letters,
                    count(*) FILTER (WHERE shown = 1) AS shown,
                    count(*) FILTER (WHERE shown = 1 AND phase = 2) AS shown_resolved,
@@ -108,6 +116,13 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
         pending: found.deliveries + found.in_parcels,
         letters: LetterCounts { all: found.letters, shown, shown_resolved, pending, waiting },
         once: OnceCounts { suppressed: 0, oldest_key: found.oldest_key },
+        alerts: AlertCounts {
+            all: found.alerts,
+            pending: found.pending_alerts,
+            firing: found.firing_alerts,
+            messages: found.alert_messages,
+            changes: 0,
+        },
         parcels,
         log_top,
         log_failures,
