@@ -14,6 +14,7 @@ mod output;
 mod port;
 mod render;
 mod render_answer;
+mod render_object;
 mod run;
 mod send;
 mod trigger_requests;
@@ -47,7 +48,7 @@ enum Command {
     Check(check::Args),
     /// Show the request that a trigger makes of an event, with no cluster
     #[command(
-        after_help = "Examples:\n  hookyard render -f trigger.yaml --data event.json\n  echo '{\"id\": 7}' | hookyard render -f trigger.yaml --data - --secret TOKEN=abc -o json\n  hookyard render -f trigger.yaml --status 200 --body '{\"ok\": false}'"
+        after_help = "Examples:\n  hookyard render -f trigger.yaml --data event.json\n  echo '{\"id\": 7}' | hookyard render -f trigger.yaml --data - --secret TOKEN=abc -o json\n  hookyard render -f trigger.yaml --object pod.yaml --old-object before.yaml\n  hookyard render -f trigger.yaml --status 200 --body '{\"ok\": false}'"
     )]
     Render(render::Args),
     /// Post an event to the operator
@@ -62,7 +63,7 @@ enum Command {
     Attempts(attempts::Args),
     /// Send a test event through a trigger, past its filter
     #[command(
-        after_help = "Examples:\n  hookyard test orders -n shop\n  hookyard test orders -n shop --type order.paid --data '{\"id\": 7}'"
+        after_help = "Examples:\n  hookyard test orders -n shop\n  hookyard test orders -n shop --type order.paid --data '{\"id\": 7}'\n  hookyard test rollout-to-slack -n shop --object web"
     )]
     Test(trigger_requests::TestArgs),
     /// End a trigger's pause, and send its waiting retries now

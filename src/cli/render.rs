@@ -9,6 +9,8 @@ use serde::Serialize;
 
 use super::output::{self, Output};
 use super::render_answer::{self, Judged};
+use super::render_object::{self, Tried};
+use crate::alert::Operation;
 use crate::api::{ENDPOINT_ID_KEY, SIGNING_KEY, SigningAlgorithm};
 use crate::delivery::jwt::{self, TokenIssuer};
 use crate::delivery::request::{Attempt, Blueprint};
@@ -30,7 +32,7 @@ pub struct Args {
     #[arg(long)]
     name: Option<String>,
     /// The event's data: a JSON file, - for standard input, or the JSON itself
-    #[arg(short, long, allow_hyphen_values = true, value_name = "FILE", required_unless_present = "answer")]
+    #[arg(short, long, allow_hyphen_values = true, value_name = "FILE", required_unless_present_any = ["answer", "objects"])]
     data: Option<String>,
     /// The event's type [default: one that the trigger takes]
     #[arg(long = "type", value_name = "TYPE")]
@@ -45,6 +47,8 @@ pub struct Args {
     #[arg(long, default_value = "", hide_default_value = true, value_name = "NAME")]
     cluster_name: String,
     #[command(flatten)]
+    objects: render_object::Args,
+    #[command(flatten)]
     answer: render_answer::Args,
     #[command(flatten)]
     output: Output,
@@ -56,6 +60,9 @@ struct Rendered {
     /// Why it did not match.
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<String>,
+    /// Whether `alert.when` holds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    when: Option<bool>,
     method: Option<String>,
     url: Option<String>,
     headers: Option<BTreeMap<String, String>>,
@@ -65,26 +72,28 @@ struct Rendered {
 }
 
 pub fn run(args: &Args, namespace: Option<String>) -> anyhow::Result<bool> {
-    ensure!(
-        args.data.as_deref() != Some("-") || args.file.as_os_str() != "-",
-        "only one of --filename and --data can be standard input"
-    );
+    let from_input = usize::from(args.data.as_deref() == Some("-")) + usize::from(args.file.as_os_str() == "-");
+    ensure!(from_input + args.objects.reads_of_standard_input() < 2, "only one file can be standard input");
     let mut trigger = load(args)?;
     trigger.namespace = namespace.unwrap_or(trigger.namespace);
-    let Some(data) = &args.data else {
-        let judged = args.answer.judge(&trigger)?;
-        args.output.print(&serde_json::json!({"response": judged}), || judged.line())?;
-        return Ok(true);
+    let Tried { event, when } = match (args.objects.try_on(&trigger, args.type_.as_deref())?, &args.data) {
+        (Some(tried), _) => tried,
+        (None, Some(data)) => {
+            let data = output::json_argument(data)?;
+            let type_ = args.type_.clone().unwrap_or_else(|| likely_type(&trigger, &data));
+            let event = Event::new(uuid::Uuid::new_v4().to_string(), type_, "hookyard render".to_owned(), data);
+            Tried { event: Ok(event), when: None }
+        }
+        (None, None) => {
+            let judged = args.answer.judge(&trigger)?;
+            args.output.print(&serde_json::json!({"response": judged}), || judged.line())?;
+            return Ok(true);
+        }
     };
-    let data = output::json_argument(data)?;
-    let type_ = args.type_.clone().unwrap_or_else(|| likely_type(&trigger, &data));
-    let event = Event {
-        subject: args.subject.clone(),
-        ..Event::new(uuid::Uuid::new_v4().to_string(), type_, "hookyard render".to_owned(), data)
-    };
-    let mut rendered = match mismatch(&trigger, &event) {
-        Some(reason) => Rendered { reason: Some(reason), ..Rendered::default() },
-        None => render(&trigger, &event, args)?,
+    let event = event.map(|event| Event { subject: args.subject.clone().or(event.subject), ..event });
+    let mut rendered = match event.and_then(|event| mismatch(&trigger, &event).map_or(Ok(event), Err)) {
+        Ok(event) => Rendered { when, ..render(&trigger, &event, args)? },
+        Err(reason) => Rendered { reason: Some(reason), when, ..Rendered::default() },
     };
     if args.answer.is_given() {
         rendered.response = Some(args.answer.judge(&trigger)?);
@@ -96,7 +105,8 @@ pub fn run(args: &Args, namespace: Option<String>) -> anyhow::Result<bool> {
             }
             Rendered { reason, .. } => format!("No match: {}\n", reason.as_deref().unwrap_or_default()),
         };
-        request + &rendered.response.as_ref().map_or(String::new(), |judged| format!("\n{}", judged.line()))
+        let when = when.map_or(String::new(), |holds| format!("alert.when is {holds}\n\n"));
+        when + &request + &rendered.response.as_ref().map_or(String::new(), |judged| format!("\n{}", judged.line()))
     })?;
     Ok(true)
 }
@@ -125,6 +135,7 @@ fn likely_type(trigger: &Trigger, data: &str) -> String {
     let data: serde_json::Value = serde_json::from_str(data).unwrap_or_default();
     let watch = trigger.watches.iter().find(|watch| data["object"]["kind"] == watch.kind).or(trigger.watches.first());
     match (watch, serde_json::from_value(data["operation"].clone())) {
+        _ if trigger.alert.is_set() && data["operation"] == "Resolved" => Operation::Resolved.event_type().to_owned(),
         (Some(watch), Ok(operation)) => watch.event_type(operation),
         _ => trigger.example_type(),
     }
@@ -199,6 +210,7 @@ fn render(trigger: &Trigger, event: &Event, args: &Args) -> anyhow::Result<Rende
     Ok(Rendered {
         matched: true,
         reason: None,
+        when: None,
         method: Some(request.method.to_string()),
         url: Some(request.url.to_string()),
         headers: Some(

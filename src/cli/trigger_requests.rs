@@ -8,12 +8,15 @@ use crate::api::{self, WebhookTrigger};
 pub struct TestArgs {
     /// The trigger's name
     trigger: String,
-    /// The event's type [default: hookyard.test]
+    /// The event's type [default: a watched object's, or else hookyard.test]
     #[arg(long = "type", value_name = "TYPE")]
     type_: Option<String>,
-    /// The data: JSON, @FILE, or - for standard input [default: {"test":true}]
+    /// The data: JSON, @FILE, or - for standard input [default: a watched object, or else {"test":true}]
     #[arg(short, long, allow_hyphen_values = true)]
     data: Option<String>,
+    /// The watched object to send: NAME, NAMESPACE/NAME or KIND/NAME [default: one that the trigger watches]
+    #[arg(long, conflicts_with = "data", value_name = "NAME")]
+    object: Option<String>,
     #[command(flatten)]
     waiting: Waiting,
 }
@@ -30,12 +33,9 @@ pub async fn test(args: TestArgs, kubernetes: kubernetes::Options) -> anyhow::Re
     // The data goes in as text, so that it keeps its spelling.
     let data =
         args.data.as_deref().map(output::json_argument).transpose()?.map(|data| format!("\"data\":{}", data.trim()));
-    let fields: Vec<String> = args
-        .type_
-        .map(|type_| format!("\"type\":{}", serde_json::Value::from(type_)))
-        .into_iter()
-        .chain(data)
-        .collect();
+    let texts = [("type", args.type_), ("object", args.object)].into_iter();
+    let texts = texts.filter_map(|(name, text)| Some(format!("\"{name}\":{}", serde_json::Value::from(text?))));
+    let fields: Vec<String> = texts.chain(data).collect();
     let event = (!fields.is_empty()).then(|| format!("{{{}}}", fields.join(",")));
     request(&kubernetes, &args.trigger, api::TEST, &[(api::TEST_EVENT, event)], args.waiting).await
 }

@@ -24,6 +24,7 @@ mod secrets;
 mod signing_secret;
 mod status;
 mod status_writer;
+mod test_event;
 mod unreadable;
 
 pub use clear_up::adopt_stranded;

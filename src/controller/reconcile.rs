@@ -84,7 +84,7 @@ impl Reconciler {
         self.sources.follow_alerts(&entry, &queue.state, &leader.hub.sink);
         let served = match readiness {
             Readiness::Undecided => Served::default(),
-            _ => requests::serve(&leader, &entry, &state, &queue).await,
+            _ => requests::serve(&leader, &entry, &state, &health, &queue).await,
         };
         if served.acted {
             queue = leader.store.queue(entry.queue).await?;

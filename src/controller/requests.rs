@@ -3,16 +3,14 @@
 use std::collections::BTreeMap;
 
 use kube::ResourceExt;
-use serde::Deserialize;
-use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
 use super::events::{self, Severity};
 use super::leader::Leader;
-use super::signing_secret;
+use super::{signing_secret, test_event};
 use crate::api::{self, BulkScope, RequestOutcome, RequestStatus};
-use crate::event::Event;
 use crate::registry::{Entry, State};
+use crate::source::Health;
 use crate::store::{Bulk, Queue, Recalled};
 use crate::text::clip;
 use crate::trigger::{Signing, Trigger};
@@ -44,13 +42,13 @@ impl Served {
 }
 
 /// Starts new requests, and takes bulk requests a step further.
-pub async fn serve(leader: &Leader, entry: &Entry, state: &State, queue: &Queue) -> Served {
+pub async fn serve(leader: &Leader, entry: &Entry, state: &State, sources: &Health, queue: &Queue) -> Served {
     let mut served = Served::default();
     for name in [api::ROTATE_SECRET, api::RETRY_NOW, api::TEST, api::REPLAY_ALL, api::DISCARD_ALL] {
         if let Some(value) = echo(state.object.annotations(), name)
             && !queue.state.has_handled(name, &value)
         {
-            served.add(Box::pin(start_once(leader, entry, state, name, &value)).await);
+            served.add(Box::pin(start_once(leader, entry, state, sources, name, &value)).await);
         }
     }
     for bulk in [replay(state), Bulk::Discard] {
@@ -71,6 +69,7 @@ async fn start_once(
     leader: &Leader,
     entry: &Entry,
     state: &State,
+    sources: &Health,
     name: &'static str,
     value: &str,
 ) -> anyhow::Result<bool> {
@@ -83,7 +82,7 @@ async fn start_once(
     let shown = state.object.status.as_ref().and_then(|status| status.requests.get(name));
     let ended = match shown.filter(|shown| shown.value == value && shown.outcome != RequestOutcome::InProgress) {
         Some(done) => Some(done.clone()),
-        None => start(leader, entry, state, name, value).await?,
+        None => start(leader, entry, state, sources, name, value).await?,
     };
     if let Some(status) = ended {
         leader.store.record_request(leader.term, entry.queue, name, status).await?;
@@ -96,6 +95,7 @@ async fn start(
     leader: &Leader,
     entry: &Entry,
     state: &State,
+    sources: &Health,
     name: &'static str,
     value: &str,
 ) -> anyhow::Result<Option<RequestStatus>> {
@@ -107,10 +107,13 @@ async fn start(
             Err(cause) => return ended(RequestOutcome::Failed, cause),
         },
         api::RETRY_NOW => store.request_retry(term, entry.queue, value).await?,
-        api::TEST => match test_event(&state.trigger, annotations.get(&api::annotation(api::TEST_EVENT))) {
-            Ok(event) => store.request_test(term, entry.queue, value, event).await?,
-            Err(cause) => return ended(RequestOutcome::Failed, cause),
-        },
+        api::TEST => {
+            let wanted = annotations.get(&api::annotation(api::TEST_EVENT));
+            match test_event::make(leader, entry.queue, &state.trigger, sources, wanted).await? {
+                Ok(event) => store.request_test(term, entry.queue, value, event).await?,
+                Err(cause) => return ended(RequestOutcome::Failed, cause),
+            }
+        }
         _ => match BulkScope::parse(&annotations[&api::annotation(name)]) {
             Ok(scope) => {
                 let bulk = if name == api::REPLAY_ALL { replay(state) } else { Bulk::Discard };
@@ -155,29 +158,4 @@ async fn rotate(
     )
     .await;
     Ok(Ok(message))
-}
-
-fn test_event(trigger: &Trigger, annotation: Option<&String>) -> Result<Event, String> {
-    #[derive(Default, Deserialize)]
-    #[serde(deny_unknown_fields)]
-    struct Wanted {
-        #[serde(rename = "type")]
-        type_: Option<String>,
-        subject: Option<String>,
-        data: Option<Box<RawValue>>,
-    }
-    let invalid = |cause: &dyn std::fmt::Display| {
-        format!(r#"{} must be JSON such as {{"type": "a.b", "data": {{}}}}: {cause}"#, api::annotation(api::TEST_EVENT))
-    };
-    let wanted: Wanted = annotation
-        .map(|text| serde_json::from_str(text))
-        .transpose()
-        .map_err(|error| invalid(&error))?
-        .unwrap_or_default();
-    let data = wanted.data.map_or(r#"{"test":true}"#.to_owned(), |data| data.get().to_owned());
-    crate::event::json::check_depth(&data).map_err(|cause| invalid(&cause))?;
-    let type_ = clip(wanted.type_.as_deref().unwrap_or("hookyard.test"), 1024).to_owned();
-    let event =
-        Event::new(uuid::Uuid::new_v4().to_string(), type_, api::trigger_path(&trigger.namespace, &trigger.name), data);
-    Ok(Event { subject: wanted.subject, ..event })
 }

@@ -10,6 +10,11 @@ use crate::trigger::{Reason, RequestTemplate, Trigger, warning};
 
 /// The documents of a YAML or JSON file that are meant to be triggers, those in lists included.
 pub fn triggers_in(bytes: &[u8]) -> Result<Vec<Value>, String> {
+    Ok(documents_in(bytes)?.into_iter().filter(is_meant_as_trigger).collect())
+}
+
+/// All of a file's documents that are not empty, with lists taken apart.
+pub fn documents_in(bytes: &[u8]) -> Result<Vec<Value>, String> {
     let text = crate::text::decode(bytes, None)?;
     // Joining files can leave a byte-order mark at the start of any document.
     let text = text.replace("\n\u{FEFF}", "\n");
@@ -22,17 +27,17 @@ pub fn triggers_in(bytes: &[u8]) -> Result<Vec<Value>, String> {
         _ => crate::stack::parse(|| yaml(&text))??,
     };
     documents.reverse();
-    let mut triggers = Vec::new();
+    let mut found = Vec::new();
     while let Some(mut document) = documents.pop() {
         let is_list =
             document["kind"].as_str().is_some_and(|kind| kind.ends_with("List")) && document["items"].is_array();
         match if is_list { document["items"].take() } else { document } {
             Value::Array(items) => documents.extend(items.into_iter().rev()),
-            document if is_meant_as_trigger(&document) => triggers.push(document),
-            _ => {}
+            Value::Null => {}
+            document => found.push(document),
         }
     }
-    Ok(triggers)
+    Ok(found)
 }
 
 fn yaml(text: &str) -> Result<Vec<Value>, String> {

@@ -23,16 +23,23 @@ impl Change<'_> {
     /// `origin` is the event's `source`.
     pub fn event(&self, watch: &Watch, origin: &str) -> &Arc<Event> {
         let Self { operation, object, old, name, .. } = self;
-        self.event.get_or_init(|| {
-            let old = old.filter(|_| *operation == Operation::Update).map_or("null", |old| old.object.get());
-            let data = format!(r#"{{"operation":"{operation:?}","object":{},"oldObject":{old}}}"#, object.object.get());
-            let id =
-                format!("{}-{}", object.uid, if *operation == Operation::Delete { "deleted" } else { &object.version });
-            let event =
-                Event::new(id, watch.event_type(*operation), origin.to_owned(), data.into_bytes().into_boxed_slice());
-            Arc::new(Event { subject: Some((*name).to_owned()), ..event })
-        })
+        self.event.get_or_init(|| Arc::new(event(watch, *operation, origin, name, object, old.map(|old| &**old))))
     }
+}
+
+pub fn event(
+    watch: &Watch,
+    operation: Operation,
+    origin: &str,
+    name: &str,
+    object: &ObjectState,
+    old: Option<&ObjectState>,
+) -> Event {
+    let old = old.filter(|_| operation == Operation::Update).map_or("null", |old| old.object.get());
+    let data = format!(r#"{{"operation":"{operation:?}","object":{},"oldObject":{old}}}"#, object.object.get());
+    let id = format!("{}-{}", object.uid, if operation == Operation::Delete { "deleted" } else { &object.version });
+    let event = Event::new(id, watch.event_type(operation), origin.to_owned(), data.into_bytes().into_boxed_slice());
+    Event { subject: Some(name.to_owned()), ..event }
 }
 
 pub fn changes(Transition { old, new: sighting }: &Transition) -> Vec<Change<'_>> {

@@ -23,6 +23,7 @@ mod patrol;
 mod shared;
 mod stream;
 mod subscriber;
+pub mod trial;
 
 pub(super) use entry::run;
 pub use hub::Hub;

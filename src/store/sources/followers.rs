@@ -124,6 +124,13 @@ impl Store {
         self.write(Some(term), move |transaction| start(transaction.db, entries)).await
     }
 
+    /// The sources of a queue that follow a feed, each with that.
+    pub async fn followed(&self, queue: QueueId) -> Result<Vec<(String, FeedId)>> {
+        let sql = "SELECT source, feed FROM followers WHERE queue = $1 ORDER BY source";
+        let rows = self.read(move |db| db.query(sql, params![queue])).await?;
+        rows.iter().map(|row| Ok((row.get("source")?, row.get("feed")?))).collect()
+    }
+
     /// Deletes some of a feed that nobody follows. Returns whether there was one.
     pub async fn clear_unfollowed(&self, term: Term) -> Result<bool> {
         let sql = "SELECT id FROM feeds WHERE NOT EXISTS (SELECT id FROM followers WHERE feed = feeds.id) LIMIT 1";
