@@ -1,17 +1,26 @@
-# One webhook each time a Pod goes into CrashLoopBackOff.
+# One webhook for each Pod that goes into CrashLoopBackOff, however often it restarts.
 apiVersion: hookyard.dev/v1alpha1
 kind: WebhookTrigger
 metadata:
   name: crash-looping-pod
 spec:
   resources:
-    - {apiVersion: v1, kind: Pod, operations: [Update]}
-  filter: >-
-    object.?status.?containerStatuses.orValue([]).exists(c, c.?state.?waiting.?reason.orValue('') == 'CrashLoopBackOff') &&
-    !oldObject.?status.?containerStatuses.orValue([]).exists(c, c.?state.?waiting.?reason.orValue('') == 'CrashLoopBackOff')
+    - {apiVersion: v1, kind: Pod}
+  alert:
+    when: >-
+      (object.?status.?initContainerStatuses.orValue([]) + object.?status.?containerStatuses.orValue([]))
+        .exists(c, c.?state.?waiting.?reason.orValue('') == 'CrashLoopBackOff')
+    # Between two waits a container runs for a moment, and the longest wait is five minutes.
+    keepFiringFor: 10m
+    sendResolved: false
+  oncePer: {key: object.metadata.uid, window: 365d}
   url: https://example.com/alerts
   payloadTemplate: |
     {
       "pod": {{ eventSubject }},
-      "restarts": { {{- range $i, $c := resource.status.containerStatuses }}{{ if $i }}, {{ end }}{{ $c.name }}: {{ $c.restartCount }}{{ end -}} }
+      "restarts": {
+        {{- $more := false }}
+        {{- range resource.status.initContainerStatuses }}{{ if $more }}, {{ end }}{{ .name }}: {{ .restartCount }}{{ $more = true }}{{ end }}
+        {{- range resource.status.containerStatuses }}{{ if $more }}, {{ end }}{{ .name }}: {{ .restartCount }}{{ $more = true }}{{ end -}}
+      }
     }

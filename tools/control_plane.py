@@ -116,7 +116,7 @@ class ControlPlane:
             return False
         return True
 
-    def start_controllers(self) -> None:
+    def start_controllers(self, *more: str) -> None:
         """Call it after the CRDs are in: the garbage collector looks for new kinds only every 30 s."""
         self.spawn(
             "kube-controller-manager",
@@ -124,8 +124,13 @@ class ControlPlane:
             "--secure-port=0",
             "--leader-elect=false",
             "--kube-api-qps=200",
-            "--controllers=garbagecollector,namespace,serviceaccount,clusterrole-aggregation",
+            ",".join(["--controllers=garbagecollector,namespace,serviceaccount,clusterrole-aggregation", *more]),
         )
+
+    def run_deployments(self) -> None:
+        """Their Pods are made, and stay Pending until a test writes what a kubelet would."""
+        kill(self.running["kube-controller-manager"])
+        self.start_controllers("deployment", "replicaset")
 
     def back_up(self) -> None:
         self.running["etcd"].send_signal(signal.SIGSTOP)
@@ -163,6 +168,7 @@ def main() -> None:
                 {"folder": folder, "programs": str(plane.programs), "port": plane.port, "etcd": plane.etcd},
                 {
                     "controllers": plane.start_controllers,
+                    "deployments": plane.run_deployments,
                     "back-up": plane.back_up,
                     "restore": plane.restore,
                     "kill": lambda: kill(plane.running["kube-apiserver"]),

@@ -17,6 +17,12 @@ pub async fn apply(site: &Site, file: &str) {
     if let Some((_, path)) = text(&spec["url"]).strip_prefix("https://").and_then(|rest| rest.split_once('/')) {
         spec["url"] = site.receiver.url(&format!("{name}/{path}")).into();
     }
+    // Minutes become seconds.
+    for field in ["for", "keepFiringFor"] {
+        if let Some(time) = spec.get_mut("alert").and_then(|alert| alert.get_mut(field)) {
+            *time = text(time).replace('m', "s").into();
+        }
+    }
     site.trigger(name, spec).await;
 }
 
@@ -146,11 +152,7 @@ async fn the_other_examples_send_what_they_promise() {
     let (site, operator) = Site::started().await;
     site.secret("slack", json!({"SLACK_URL": site.receiver.url("slack/T0/B0\n")})).await;
     site.secret("discord", json!({"DISCORD_ID": "12", "DISCORD_TOKEN": "t-k_n"})).await;
-    each(
-        ["slack", "discord", "cloudevents", "rollout-to-slack", "crash-looping-pod", "failed-job", "nightly"],
-        |file| apply(&site, file),
-    )
-    .await;
+    each(["slack", "discord", "cloudevents", "failed-job", "nightly"], |file| apply(&site, file)).await;
     let data = json!({"message": "<a> \"b\"\n😀"});
     operator.post("alert.disk&subject=s", &data).await;
     assert_eq!(site.receiver.wait("slack", 1).await[0].json(), json!({"text": "*alert.disk*\n&lt;a&gt; \"b\"\n😀"}));
@@ -158,40 +160,13 @@ async fn the_other_examples_send_what_they_promise() {
     let read = checker("read_with_sdk", site.receiver.wait("cloudevents", 1).await[0].exported()).await.json();
     assert_eq!(json!([read["type"], read["subject"], read["data"]]), json!(["alert.disk", "s", data]));
 
-    let pod = |image: &str| json!({"restartPolicy": "Always", "containers": [{"name": "app", "image": image}]});
-    let create = async |version: &str, kind: &str, spec: Value| {
-        let collection = path(version, kind, &site.namespace);
-        site.kube.post(&collection, &json!({"metadata": {"name": "web"}, "spec": spec})).await.unwrap();
-        format!("{collection}/web")
-    };
-    let labels = json!({"app": "web"});
-    let deployment = create("apps/v1", "Deployment", json!({"selector": {"matchLabels": labels}, "template": {"metadata": {"labels": labels}, "spec": pod("web:1")}})).await;
-    site.kube.patch(&deployment, json!({"spec": {"replicas": 3}})).await;
-    site.kube.patch(&deployment, json!({"spec": {"template": {"spec": pod("web:2")}}})).await;
-    assert_eq!(
-        site.receiver.wait("slack", 2).await[1].json()["text"],
-        format!("{}/web is rolling out `web:2`", site.namespace)
-    );
-
-    let status = create("v1", "Pod", pod("web:1")).await + "/status";
-    for restarts in [4, 5] {
-        let container = json!({"name": "app", "image": "web:1", "imageID": "", "ready": false, "restartCount": restarts, "state": {"waiting": {"reason": "CrashLoopBackOff"}}});
-        site.kube.patch(&status, json!({"status": {"containerStatuses": [container]}})).await;
-    }
-    assert_eq!(site.receiver.wait("crash-looping-pod", 1).await[0].json()["restarts"], json!({"app": 4}));
-
-    let status = create(
-        "batch/v1",
-        "Job",
-        json!({"template": {"spec": {"restartPolicy": "Never", "containers": pod("a")["containers"]}}}),
-    )
-    .await
-        + "/status";
+    let jobs = path("batch/v1", "Job", &site.namespace);
+    let pod = json!({"restartPolicy": "Never", "containers": [{"name": "app", "image": "a"}]});
+    site.kube.post(&jobs, &json!({"metadata": {"name": "web"}, "spec": {"template": {"spec": pod}}})).await.unwrap();
+    let status = format!("{jobs}/web/status");
     let conditions =
         ["FailureTarget", "Failed"].map(|type_| json!({"type": type_, "status": "True", "message": "out of tries"}));
     site.kube.patch(&status, json!({"status": {"startTime": "2026-01-01T00:00:00Z", "conditions": conditions}})).await;
     assert_eq!(site.receiver.wait("failed-job", 1).await[0].json()["why"], "out of tries");
-    for name in ["rollout-to-slack", "crash-looping-pod", "failed-job"] {
-        assert!(site.settled(name, 1, 0).await["filterErrors"].is_null());
-    }
+    assert!(site.settled("failed-job", 1, 0).await["filterErrors"].is_null());
 }

@@ -50,3 +50,4 @@ mod unserved_kinds;
 mod upgrade;
 mod watch_rights;
 mod watched;
+mod watching_examples;
