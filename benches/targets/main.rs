@@ -1,5 +1,6 @@
 //! `make bench`: the release binary, with its default settings, against the targets of docs/performance.md.
 
+mod alerts;
 mod backlog;
 mod delay;
 mod fan_out;
@@ -31,6 +32,7 @@ async fn main() {
         ("fan-out of watches", fan_out::watchers().boxed_local()),
         ("fan-out of a batch", fan_out::large_batch().boxed_local()),
         ("fan-out from afar", fan_out::far_database().boxed_local()),
+        ("alerts", alerts::pending_and_due().boxed_local()),
         ("backlog", backlog::drain().boxed_local()),
         ("upgrade", backlog::upgrade().boxed_local()),
     ];

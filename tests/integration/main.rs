@@ -5,6 +5,8 @@ mod support;
 
 mod abuse;
 mod addresses;
+mod alerts;
+mod alerts_model;
 mod api_server;
 mod attempt_log;
 mod certificates;
@@ -46,6 +48,7 @@ mod store_contract;
 mod templates;
 mod throttling;
 mod transport;
+mod trying;
 mod unserved_kinds;
 mod upgrade;
 mod watch_rights;

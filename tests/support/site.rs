@@ -204,8 +204,12 @@ impl Site {
 
     /// Merges into a trigger's spec, and waits until it is Ready.
     pub async fn edit(&self, name: &str, spec: Value) {
+        self.edit_into(name, spec, "Ready").await;
+    }
+
+    pub async fn edit_into(&self, name: &str, spec: Value, reason: &str) {
         self.kube.patch(&self.path("WebhookTrigger", name), json!({"spec": spec})).await;
-        self.state(name, "Ready").await;
+        self.state(name, reason).await;
     }
 
     /// Waits until the Ready condition has this reason for the current generation. Returns its message.
