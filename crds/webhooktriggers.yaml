@@ -53,6 +53,44 @@ spec:
           spec:
             description: Which events to send, the request to make of each, and what to do when it fails.
             properties:
+              alert:
+                description: >-
+                  Sends when a watched object gets into a state and when it leaves it, in the
+                  place of each change.
+                nullable: true
+                properties:
+                  for:
+                    description: "It fires once `when` has held this long. Default: 0s."
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                    type: string
+                  keepFiringFor:
+                    description: "It resolves once `when` has been false this long. A deleted object resolves at once. Default: 0s."
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                    type: string
+                  repeatEvery:
+                    description: "Sends a reminder this often while it fires. Default: never. At least 100ms."
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                    type: string
+                  sendResolved:
+                    description: "Whether the end of an alert is sent too. Default: true."
+                    nullable: true
+                    type: boolean
+                  when:
+                    description: >-
+                      A CEL expression over `object` and `now`. An error is false, and is counted in
+                      `status.filterErrors`. If it uses `now`, it is also looked at once a minute.
+                    maxLength: 4096
+                    minLength: 1
+                    type: string
+                required:
+                - when
+                type: object
               deadLetter:
                 description: How many FailedDeliveries to show, and how long to keep them.
                 nullable: true
@@ -223,6 +261,24 @@ spec:
                 - secretRef
                 - tokenUrl
                 type: object
+              oncePer:
+                description: >-
+                  After the filter, sends only the first event with each key for a while. The
+                  others are counted in `status.deliveries.suppressed`.
+                nullable: true
+                properties:
+                  key:
+                    description: "A CEL expression over the filter's variables. An event whose key fails, or is null or empty, is sent. Default: the event's subject."
+                    maxLength: 4096
+                    nullable: true
+                    type: string
+                  window:
+                    description: "How long after an event others with its key are suppressed. Default: 24h. At most 365d."
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                    type: string
+                type: object
               payloadTemplate:
                 description: "The body, in Go's template syntax. Default: the event's data, byte for byte."
                 maxLength: 100000
@@ -238,7 +294,7 @@ spec:
                       pattern: ^([a-z0-9][-a-z0-9.]*/)?[a-z0-9][-a-z0-9]*$
                       type: string
                     includeExisting:
-                      description: "Sends one Create for each object that is there at the start. Default: false."
+                      description: "Sends one Create for each object that is there at the start, or with `alert` announces what holds already. Default: false."
                       nullable: true
                       type: boolean
                     kind:
@@ -255,6 +311,13 @@ spec:
                       maxLength: 2048
                       nullable: true
                       type: string
+                    namespaceSelector:
+                      description: >-
+                        Narrows `namespaces`, which then defaults to all, to those with these labels,
+                        in kubectl's syntax. A namespace that joins or leaves makes no Create or Delete.
+                      maxLength: 2048
+                      nullable: true
+                      type: string
                     namespaces:
                       description: "Where to watch. Default: the trigger's own namespace. `[\"*\"]` is all of them. Anything but the own namespace needs `serviceAccountName`. Cluster-scoped kinds ignore this field."
                       items:
@@ -266,7 +329,7 @@ spec:
                       nullable: true
                       type: array
                     operations:
-                      description: "Which changes to send. Default: all three."
+                      description: "Which changes to send. Default: all three. With `alert` it plays no part."
                       items:
                         enum:
                         - Create
@@ -511,6 +574,8 @@ spec:
               rule: >-
                 (has(self.eventTypes) && size(self.eventTypes) > 0) || (has(self.resources) &&
                 size(self.resources) > 0) || (has(self.schedules) && size(self.schedules) > 0)
+            - message: an alert needs resources to watch
+              rule: "!has(self.alert) || (has(self.resources) && size(self.resources) > 0)"
             - message: a Content-Type other than JSON needs a payloadTemplate
               rule: >-
                 has(self.payloadTemplate) || !has(self.headers) || self.headers.all(name,
@@ -522,6 +587,45 @@ spec:
             description: What the operator last saw. Counters are written at most every 2 s.
             nullable: true
             properties:
+              alerts:
+                description: With `alert`, the objects for which it holds.
+                nullable: true
+                properties:
+                  firing:
+                    description: Those that fire, whether or not the filter and `oncePer` let that be sent.
+                    format: int64
+                    type: integer
+                  items:
+                    description: "The first ten: those that fire before those that are pending, and the oldest first."
+                    items:
+                      properties:
+                        kind:
+                          description: The object's kind.
+                          type: string
+                        since:
+                          description: When `when` began to hold.
+                          type: string
+                        state:
+                          description: Pending or Firing.
+                          type: string
+                        subject:
+                          description: Its namespace and name, or its name alone.
+                          type: string
+                      required:
+                      - kind
+                      - since
+                      - state
+                      - subject
+                      type: object
+                    type: array
+                  pending:
+                    description: Those for which `when` has not held long enough yet.
+                    format: int64
+                    type: integer
+                required:
+                - firing
+                - pending
+                type: object
               conditions:
                 description: "`Ready`: events from now on are matched and can be sent. `Stalled`: the spec needs an edit. `Delivering`: false while the destination fails or throttles."
                 items:
@@ -610,6 +714,11 @@ spec:
                   succeeded:
                     description: Answered with 2xx, or as `response.successWhen` asks.
                     format: int64
+                    type: integer
+                  suppressed:
+                    description: Events that were not sent, as `oncePer` had let one with their key through.
+                    format: int64
+                    nullable: true
                     type: integer
                 required:
                 - dropped
