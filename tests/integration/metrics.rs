@@ -32,6 +32,10 @@ async fn promtool_accepts_the_metrics_and_the_rules_and_the_dashboard_uses_only_
             && operator.metric("hookyard_store_size_bytes", "").await > 0.0
     );
 
+    site.trigger("alerting", crate::alerts::alerting(json!({"for": "1h"}))).await;
+    site.config_map("broken", "bad").await;
+    until!(operator.metric("hookyard_alerts", "pending").await == 1.0);
+
     let metrics = operator.get("/metrics").await.body;
     run("promtool", &["check", "metrics"], &metrics).await.ok();
     run("promtool", &["check", "rules", "charts/hookyard/files/rules.yaml"], "").await.ok();
