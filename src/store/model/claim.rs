@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::sparse::is_default;
 use super::{AttemptRecord, MAX_LOGGED_BODY_BYTES, QueueId};
 use crate::api::{AttemptSummary, FailureReason};
 use crate::clock::Micros;
@@ -42,10 +43,6 @@ pub struct Progress {
     /// The last failed attempts.
     #[serde(default, skip_serializing_if = "is_default")]
     pub history: Vec<AttemptSummary>,
-}
-
-pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
-    *value == T::default()
 }
 
 impl Progress {

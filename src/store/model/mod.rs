@@ -7,6 +7,7 @@ mod feed;
 mod footprint;
 mod queue;
 mod request;
+mod sparse;
 
 pub use attempt::{AttemptRecord, LoggedRequest, LoggedResponse, MAX_LOGGED_BODY_BYTES};
 pub use batch::{Accepted, Batch, Checkpoints, EventKey, NewEvent, Target, Term};

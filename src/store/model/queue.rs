@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::claim::is_default;
 use super::request::{Bulk, Request};
+use super::sparse::is_default;
 use crate::api::{self, FilterErrors, RequestOutcome, RequestStatus};
 use crate::clock::Micros;
 use crate::pacing::{Gate, Holds, Replica};
