@@ -11,6 +11,7 @@ pub mod controller;
 pub mod delivery;
 pub mod event;
 pub mod filter;
+pub mod go;
 pub mod logging;
 pub mod manifest;
 pub mod metrics;

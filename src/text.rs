@@ -36,6 +36,21 @@ pub fn clip(text: &str, limit: usize) -> &str {
     &text[..text.floor_char_boundary(limit)]
 }
 
+/// At most `limit` parts, the last of which is the rest. An empty separator is between all characters.
+pub fn split<'a>(text: &'a str, separator: &str, limit: usize) -> impl Iterator<Item = &'a str> {
+    let mut rest = Some(text).filter(|text| !text.is_empty() || !separator.is_empty());
+    (1..=limit).map_while(move |number| {
+        let text = rest?;
+        let cut = match separator {
+            _ if number == limit => None,
+            "" => Some(text.split_at(text.ceil_char_boundary(1))).filter(|(_, rest)| !rest.is_empty()),
+            _ => text.split_once(separator),
+        };
+        rest = cut.map(|(_, rest)| rest);
+        Some(cut.map_or(text, |(part, _)| part))
+    })
+}
+
 /// The line and column, from 1, of a byte offset.
 pub fn position(source: &str, offset: usize) -> (usize, usize) {
     let before = clip(source, offset);
@@ -43,14 +58,23 @@ pub fn position(source: &str, offset: usize) -> (usize, usize) {
     (before.matches('\n').count() + 1, before[line_start..].chars().count() + 1)
 }
 
-/// `; did you mean "x"?` with the candidate nearest to `name`, or nothing if there are no candidates.
+/// `; did you mean "x"?` with the candidate nearest to `name`, or nothing if none is close.
 pub fn suggest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> String {
-    let name = clip(name, 64).to_lowercase();
-    candidates
-        .into_iter()
-        .min_by_key(|candidate| strsim::osa_distance(&name, &candidate.to_lowercase()))
-        .map(|nearest| format!("; did you mean {nearest:?}?"))
-        .unwrap_or_default()
+    let typed = clip(name, 64).to_lowercase();
+    // `Prague` is close to `Europe/Prague`.
+    let distance = |candidate: &str| {
+        let candidate = candidate.to_lowercase();
+        let last_part = candidate.rsplit('/').next().unwrap_or_default();
+        strsim::osa_distance(&typed, &candidate).min(strsim::osa_distance(&typed, last_part))
+    };
+    let scored =
+        candidates.into_iter().filter(|candidate| *candidate != name).map(|candidate| (distance(candidate), candidate));
+    match scored.min_by_key(|(distance, _)| *distance) {
+        Some((distance, nearest)) if distance <= (typed.len() / 3).clamp(1, 3) => {
+            format!("; did you mean {nearest:?}?")
+        }
+        _ => String::new(),
+    }
 }
 
 /// An error followed by those of its causes that it does not already spell out.
@@ -83,5 +107,12 @@ mod tests {
         assert_eq!(decode(b"\0{\0}", None).unwrap(), "{}");
         assert_eq!(decode(b"\"\xE9\"", Some("ISO-8859-1")).unwrap(), "\"é\"");
         assert!(decode(b"a\n\xE9", None).unwrap_err().contains("line 2"));
+    }
+
+    #[test]
+    fn a_hint_is_given_only_when_it_is_close() {
+        let hint = |name| suggest(name, ["jwt", "exists", "startsWith", "Europe/Prague"]);
+        assert_eq!(["sub", "exists", "finishesWith"].map(hint), ["", "", ""]);
+        assert!(["exist", "startswith", "starts_with", "Prag ue", "jtw"].map(hint).iter().all(|hint| !hint.is_empty()));
     }
 }
