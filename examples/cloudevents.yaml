@@ -1,4 +1,4 @@
-# Passes JSON events on to a CloudEvents receiver, such as a Knative broker, in structured mode.
+# Passes every posted event on to a CloudEvents receiver, such as a Knative broker, just as it came.
 apiVersion: hookyard.dev/v1alpha1
 kind: WebhookTrigger
 metadata:
@@ -6,18 +6,4 @@ metadata:
 spec:
   eventTypes: ["*"]
   url: https://example.com/events
-  headers:
-    Content-Type: application/cloudevents+json
-  payloadTemplate: |
-    {
-      "specversion": "1.0",
-      "id": {{ eventId }},
-      "type": {{ eventType }},
-      "source": {{ eventSource }},
-      {{- with eventSubject }}
-      "subject": {{ . }},
-      {{- end }}
-      "time": {{ createdAt }},
-      "datacontenttype": "application/json",
-      "data": {{ . }}
-    }
+  cloudEvents: Structured

@@ -101,6 +101,10 @@ pub struct WebhookTriggerSpec {
     /// Default: false.
     pub interpolate_strings: Option<bool>,
 
+    /// Sends the event as a CloudEvent in this mode, with all its attributes and extensions. A `payloadTemplate` replaces
+    /// its data, and `Content-Type` is then the data's type. Default: the data alone.
+    pub cloud_events: Option<CloudEventsMode>,
+
     /// How long one attempt may take, the response's body included. Default: 10s. At most 2m.
     #[schemars(length(max = 32), pattern(duration::PATTERN), extend("x-kubernetes-validations" = [{
         "rule": r"self.matches('^([0-9]{1,6}([.][0-9]+)?(ms|s|m|h))+$') && duration(self) > duration('0s') && duration(self) <= duration('2m')",
@@ -165,6 +169,12 @@ pub enum Method {
     Delete,
     Head,
     Options,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub enum CloudEventsMode {
+    Binary,
+    Structured,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]

@@ -1,6 +1,7 @@
 //! From a claimed delivery to a request, and from its answer to an outcome.
 
 mod attempt;
+mod cloud_event;
 mod dial;
 pub mod dispatcher;
 pub mod egress;

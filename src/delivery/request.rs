@@ -8,6 +8,7 @@ use http::Method;
 use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
+use super::cloud_event::CloudEvent;
 use super::jwt::TokenIssuer;
 use super::mask::{MASK, MAX_RESPONSE_BYTES, hide_ranges};
 use crate::event::Event;
@@ -85,7 +86,7 @@ impl Blueprint<'_> {
 
         let has_body = template.method != Method::GET && template.method != Method::HEAD;
         let mut rendered = Output::default();
-        let body: Bytes = match &template.body {
+        let mut body: Bytes = match &template.body {
             _ if !has_body => Bytes::new(),
             Some(body) => {
                 rendered = render("spec.payloadTemplate", body, &scope)?;
@@ -93,6 +94,22 @@ impl Blueprint<'_> {
             }
             None => attempt.event.data.clone(),
         };
+        let mut cloud_event = None;
+        if let Some(mode) = template.cloud_events {
+            let mut data_type = None;
+            if template.body.is_some() {
+                let own = template.headers.iter().find(|(name, ..)| name == header::CONTENT_TYPE);
+                let own = own.map(|(_, field, template)| render(field, template, &scope)).transpose()?;
+                let own = own.map_or("application/json".into(), |own| hide_ranges(&own.bytes, &own.secret_ranges));
+                data_type =
+                    Some(rendered.boundary.take().map_or(own.clone(), |boundary| with_boundary(&own, &boundary)));
+            }
+            let made = CloudEvent::new(mode, attempt.event, data_type.map(|data_type| (body.clone(), data_type)));
+            let made = made.map_err(|cause| format!("spec.cloudEvents: {cause}"))?;
+            made.move_ranges(&body, &mut rendered.secret_ranges);
+            body = if has_body { made.body.clone() } else { body };
+            cloud_event = Some(made);
+        }
         let scope = Scope { body: &body, body_is_secret: !rendered.secret_ranges.is_empty(), ..scope };
 
         let written_url = render("spec.url", &template.url, &scope)?;
@@ -118,6 +135,9 @@ impl Blueprint<'_> {
         };
 
         request.add_fixed_headers(trigger, credentials, attempt, has_body);
+        if let Some(made) = &cloud_event {
+            request.add_plain(header::CONTENT_TYPE, &made.content_type);
+        }
         for (name, field, template) in &template.headers {
             let mut value = render(field, template, &scope)?;
             if let Some(boundary) = rendered.boundary.as_ref().filter(|_| name == header::CONTENT_TYPE) {
@@ -133,6 +153,9 @@ impl Blueprint<'_> {
                 request.add(name.clone(), &value.bytes, Some(hide_ranges(&value.bytes, &value.secret_ranges).into()));
                 request.secret_values.extend(value.secret_values);
             }
+        }
+        for (name, value) in cloud_event.into_iter().flat_map(|made| made.headers) {
+            request.add_plain(name, &value);
         }
         request.move_user_info_to_header();
         // Data that is not JSON passes through under its own type.

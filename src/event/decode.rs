@@ -9,7 +9,7 @@ use http::HeaderMap;
 use serde::de::{Deserializer, IgnoredAny, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{Event, MAX_BATCH_BYTES, MAX_BATCH_EVENTS, MAX_EVENT_BYTES, json, media};
+use super::{Event, MAX_BATCH_BYTES, MAX_BATCH_EVENTS, MAX_EVENT_BYTES, Spelling, json, media};
 use crate::text;
 
 const MAX_ATTRIBUTE_BYTES: usize = 1024;
@@ -151,13 +151,30 @@ fn binary(headers: &HeaderMap, body: &Bytes) -> Result<Event, DecodeError> {
     let mut attributes = BTreeMap::new();
     for (name, value) in headers {
         let Some(attribute) = name.as_str().strip_prefix("ce-") else { continue };
-        let value = percent_encoding::percent_decode(value.as_bytes())
+        let value = unquoted(value.as_bytes());
+        let value = percent_encoding::percent_decode(&value)
             .decode_utf8()
             .map_err(|_| Malformed(format!("header {name} is not percent-encoded UTF-8")))?;
         attributes.insert(attribute.to_owned(), value.into_owned());
     }
     attributes.extend(content_type(headers).map(|value| ("datacontenttype".to_owned(), value.to_owned())));
     with_bytes(from_attributes(attributes)?, body.clone())
+}
+
+/// The text of a value that is one quoted string. Any other is as it is.
+fn unquoted(value: &[u8]) -> Cow<'_, [u8]> {
+    let [b'"', rest @ ..] = value else { return value.into() };
+    let (mut rest, mut text) = (rest, Vec::new());
+    loop {
+        rest = match rest {
+            [b'"'] => return text.into(),
+            [] | [b'"', ..] => return value.into(),
+            [b'\\', byte, rest @ ..] | [byte, rest @ ..] => {
+                text.push(*byte);
+                rest
+            }
+        };
+    }
 }
 
 /// Adds data that came as bytes. Where no type is declared, it is JSON if it parses.
@@ -189,15 +206,17 @@ fn structured(text: &str) -> Result<Event, DecodeError> {
     let data = fields.remove("data");
     fields.retain(|_, raw| raw.get() != "null");
     let encoded = fields.remove("data_base64");
-    let mut attributes = BTreeMap::new();
+    let (mut attributes, mut spelling) = (BTreeMap::new(), Spelling::default());
     for (name, raw) in fields {
         let core =
             ["id", "type", "source", "subject", "time", "specversion", "datacontenttype"].contains(&name.as_str());
         let scalar = !core && !raw.get().starts_with(['"', '{', '[']);
         let value = if scalar { raw.get().to_owned() } else { string(&name, raw)? };
+        spelling.unquoted.extend(scalar.then(|| name.clone()));
         attributes.insert(name, value);
     }
-    let mut event = from_attributes(attributes)?;
+    spelling.as_base64 = encoded.is_some();
+    let mut event = Event { spelling, ..from_attributes(attributes)? };
     match (data, encoded) {
         (Some(data), Some(_)) if data.get() != "null" => {
             return Err(Malformed("an event may have data or data_base64, not both".into()));
@@ -209,7 +228,8 @@ fn structured(text: &str) -> Result<Event, DecodeError> {
             return with_bytes(event, bytes.into());
         }
         (Some(data), None) if !event.is_json() && data.get().starts_with('"') => {
-            event.data = string("data", data)?.into()
+            event.data = string("data", data)?.into();
+            event.spelling.as_text = true;
         }
         (Some(data), None) => {
             json::check_depth(data.get()).map_err(Malformed)?;

@@ -51,6 +51,21 @@ pub fn check_depth(text: &str) -> Result<(), String> {
     Ok(())
 }
 
+/// Valid JSON with no white space between its tokens.
+pub fn compact(text: &str) -> String {
+    let (mut cursor, mut out) = (Cursor { text, at: 0 }, String::with_capacity(text.len()));
+    loop {
+        cursor.skip(|byte| byte.is_ascii_whitespace());
+        let start = cursor.at;
+        match cursor.peek() {
+            Some(b'"') => drop(cursor.skip_string()),
+            Some(_) => cursor.skip(|byte| byte != b'"' && !byte.is_ascii_whitespace()),
+            None => return out,
+        }
+        out += &text[start..cursor.at];
+    }
+}
+
 #[derive(Debug)]
 pub struct Node<'a> {
     /// The value's JSON text. It is empty for a string that was not made from JSON.

@@ -10,6 +10,12 @@ pub fn is_json(content_type: &str) -> bool {
     essence.ends_with("/json") || essence.ends_with("+json")
 }
 
+pub fn is_text(content_type: &str) -> bool {
+    let essence = essence(content_type);
+    essence.starts_with("text/")
+        || ["/xml", "+xml", "/x-www-form-urlencoded", "/yaml"].iter().any(|end| essence.ends_with(end))
+}
+
 pub fn parameter<'a>(content_type: &'a str, name: &str) -> Option<&'a str> {
     content_type.split(';').skip(1).find_map(|parameter| {
         let (key, value) = parameter.split_once('=')?;

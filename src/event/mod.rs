@@ -2,12 +2,14 @@
 
 pub mod changes;
 pub mod decode;
+pub mod encode;
 pub mod json;
 pub mod media;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use encoding_rs::{Encoding, UTF_8};
 use serde::{Deserialize, Serialize};
 
 pub const MAX_EVENT_BYTES: usize = 1 << 20;
@@ -28,8 +30,27 @@ pub struct Event {
     pub content_type: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub extensions: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Spelling::is_usual")]
+    pub spelling: Spelling,
     #[serde(skip)]
     pub data: Bytes,
+}
+
+/// How an event was written in structured mode, so that it can be passed on the same.
+#[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
+#[serde(default)]
+pub struct Spelling {
+    /// The extensions that were numbers or booleans.
+    pub unquoted: BTreeSet<String>,
+    /// The data was a JSON string, and so is in UTF-8 whatever its type says.
+    pub as_text: bool,
+    pub as_base64: bool,
+}
+
+impl Spelling {
+    fn is_usual(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Event {
@@ -50,7 +71,37 @@ impl Event {
             return json::Node::NULL;
         }
         let parsed = std::str::from_utf8(&self.data).ok().filter(|_| self.is_json()).and_then(json::Node::parse);
-        parsed.unwrap_or_else(|| json::Node::text(String::from_utf8_lossy(&self.data)))
+        parsed.unwrap_or_else(|| {
+            json::Node::text(
+                self.charset()
+                    .map_or_else(|| String::from_utf8_lossy(&self.data), |charset| charset.decode(&self.data).0),
+            )
+        })
+    }
+
+    /// The charset of data that is text, and is not in UTF-8.
+    pub fn charset(&self) -> Option<&'static Encoding> {
+        self.declared_charset().filter(|_| !self.spelling.as_text && !self.is_json())
+    }
+
+    fn declared_charset(&self) -> Option<&'static Encoding> {
+        let label = media::parameter(self.content_type.as_deref()?, "charset")?;
+        Encoding::for_label_no_replacement(label.as_bytes()).filter(|charset| *charset != UTF_8)
+    }
+
+    /// Every attribute that it has, and its extensions.
+    pub fn attributes(&self) -> impl Iterator<Item = (&str, &str)> {
+        let core = [
+            ("specversion", Some("1.0")),
+            ("id", Some(&self.id)),
+            ("type", Some(&self.type_)),
+            ("source", Some(&self.source)),
+            ("subject", self.subject.as_deref()),
+            ("time", Some(&self.time)),
+            ("datacontenttype", self.content_type.as_deref()),
+        ];
+        let extensions = self.extensions.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        core.into_iter().filter_map(|(name, value)| Some((name, value?))).chain(extensions)
     }
 
     /// Whether it is about a watched object.

@@ -12,7 +12,7 @@ const MAX_INLINE_BYTES: usize = 16 << 10;
 const PREVIEW_BYTES: usize = 1024;
 
 pub fn new_object(letter: &Letter, trigger: &str, event: Event) -> FailedDelivery {
-    let Event { id, type_, source, subject, time, content_type, extensions, data } = event;
+    let Event { id, type_, source, subject, time, content_type, extensions, data, .. } = event;
     let data_size = data.len() as i64;
     let mut event = StoredEvent {
         id,
@@ -86,8 +86,17 @@ pub fn event(stored: &StoredEvent) -> Option<Event> {
         (_, Some(encoded)) => BASE64_STANDARD.decode(encoded).ok()?,
         (text, None) => text.unwrap_or_default().into_bytes(),
     };
-    let mut event =
-        Event { id, type_, source, subject, time, content_type: data_content_type, extensions, data: data.into() };
+    let mut event = Event {
+        id,
+        type_,
+        source,
+        subject,
+        time,
+        content_type: data_content_type,
+        extensions,
+        data: data.into(),
+        ..Event::default()
+    };
     // An object made by hand has not been through intake.
     if event.is_json() && !event.data.is_empty() && crate::event::json::check_syntax(&event.data).is_err() {
         event.content_type = Some("text/plain".to_owned());
