@@ -1,33 +1,27 @@
 //! One walk over a parsed filter: it refuses unknown names, and makes every costly step pay before it runs.
 
+use std::sync::Arc;
+
 use cel::IdedExpr;
 use cel::common::ast::{CallExpr, EntryExpr, Expr, LiteralValue, operators};
 
-use super::{meter, pattern};
+use super::macros::{self, MACROS};
+use super::{environment, library};
+use crate::go::duration;
+use crate::go::pattern::{MAX_LITERALS, Pattern};
 use crate::text::{clip, position, suggest};
 
 pub const MAX_DEPTH: usize = 64;
 
-#[rustfmt::skip]
-const FUNCTIONS: &[&str] = &[
-    "size", "matches", "int", "uint", "double", "string", "bytes", "bool", "type", "dyn", "timestamp", "duration",
-];
-#[rustfmt::skip]
-const METHODS: &[&str] = &[
-    "size", "matches", "contains", "startsWith", "endsWith", "charAt", "indexOf", "lastIndexOf", "join", "split",
-    "lowerAscii", "upperAscii", "trim", "replace", "substring", "reverse", "orValue", "hasValue", "value", "or",
-    "getFullYear", "getMonth", "getDate", "getDayOfMonth", "getDayOfWeek", "getDayOfYear", "getHours", "getMinutes",
-    "getSeconds", "getMilliseconds",
-];
-const MACROS: &[&str] = &["has", "all", "exists", "exists_one", "map", "filter"];
-const TYPES: &[&str] = &["int", "uint", "double", "string", "bytes", "bool", "list", "map", "null_type", "type"];
-
-const MAX_PATTERNS: usize = 32;
+const TYPES: &[&str] =
+    &["int", "uint", "double", "string", "bytes", "bool", "list", "map", "null_type", "type", "optional_type"];
+/// What the names of some functions start with.
+const NAMESPACES: &[&str] = &["optional", "sets", "lists", "strings", "format", "ip"];
 
 #[derive(Default)]
 pub struct Found {
     /// Those that the filter spells out.
-    pub patterns: Vec<pattern::Pattern>,
+    pub patterns: Vec<Arc<Pattern>>,
     pub reads_now: bool,
 }
 
@@ -52,6 +46,7 @@ impl Guard<'_> {
             return Err(format!("the expression nests more than {MAX_DEPTH} deep"));
         }
         let depth = depth + 1;
+        macros::expand(node);
         let below = match &mut node.expr {
             Expr::Literal(_) => 0,
             Expr::Ident(name)
@@ -78,19 +73,28 @@ impl Guard<'_> {
                 let known = self.bound.len();
                 self.bound
                     .extend([each.iter_var.clone(), each.accu_var.clone()].into_iter().chain(each.iter_var2.clone()));
-                let mut body = 0;
-                for part in [&mut each.loop_cond, &mut each.loop_step, &mut each.result] {
-                    body += self.walk(part, depth)?;
-                }
+                let body = self.walk(&mut each.loop_cond, depth)? + self.walk(&mut each.loop_step, depth)?;
+                let result = self.walk(&mut each.result, depth)?;
                 self.bound.truncate(known);
-                let steps = Expr::Literal(LiteralValue::Int((body as i64).into()));
-                wrap(&mut each.iter_range, meter::LOOP, Some(IdedExpr { id: 0, expr: steps }));
-                outside
+                wrap(&mut each.iter_range, environment::LOOP, Some(macros::integer(body)));
+                wrap(&mut each.accu_init, environment::WEIGH, None);
+                outside + result
             }
             Expr::Struct(_) | Expr::Unspecified => {
                 return Err("an expression cannot build messages: write a map, as {'a': 1}".to_owned());
             }
         };
+        match &mut node.expr {
+            Expr::Select(select) if select.test => {
+                *node =
+                    macros::call(environment::HAS, [std::mem::take(&mut *select.operand), macros::text(&select.field)]);
+            }
+            // These copy what they find.
+            Expr::Call(call) if [operators::OPT_SELECT, operators::OPT_INDEX].contains(&call.func_name.as_str()) => {
+                wrap(node, environment::WEIGH, None);
+            }
+            _ => {}
+        }
         Ok(below + 1)
     }
 
@@ -105,37 +109,37 @@ impl Guard<'_> {
                 _ => false,
             };
             if !small {
-                wrap(node, meter::WEIGH, None);
+                wrap(node, environment::WEIGH, None);
             }
         }
         Ok(count)
     }
 
     fn call(&mut self, call: &mut CallExpr, depth: usize) -> Result<usize, String> {
-        let name = call.func_name.clone();
-        let name = name.as_str();
-        let is_operator = !name.starts_with(|first: char| first.is_ascii_alphabetic())
-            && name.contains(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-        let known = if call.target.is_some() { METHODS } else { FUNCTIONS };
-        if !is_operator && !known.contains(&name) {
-            return Err(match (METHODS.contains(&name), FUNCTIONS.contains(&name)) {
-                (true, _) => format!("{}{name} is a method: write value.{name}(…)", self.locate(name)),
-                (_, true) => format!("{}{name} is a function: write {name}(value)", self.locate(name)),
-                _ => self.unknown("function", name, &[known, MACROS].concat()),
-            });
+        if let Some(Expr::Ident(space)) = call.target.as_ref().map(|target| &target.expr)
+            && NAMESPACES.contains(&space.as_str())
+            && !self.bound.contains(space)
+        {
+            call.func_name = format!("{space}.{}", call.func_name);
+            call.target = None;
         }
+        let name = format!("{}{}", if call.target.is_some() { "." } else { "" }, call.func_name);
+        let name = name.as_str();
+        let is_operator = call.target.is_none()
+            && name.contains(|letter: char| !letter.is_ascii_alphanumeric() && !"_.#".contains(letter));
+        let place = library::place_of(name);
+        if !is_operator && name != operators::OPT_SELECT && place.is_none() && !library::is_built_in(name) {
+            return Err(self.not_callable(name));
+        }
+        self.check_literal(name, call)?;
         // A macro's accumulator must keep its shape, which the evaluator knows and appends to in place.
         let accumulates =
             matches!(call.args.first().map(|first| &first.expr), Some(Expr::Ident(first)) if first.starts_with('@'));
         let logic = [operators::CONDITIONAL, operators::LOGICAL_AND, operators::LOGICAL_OR, operators::LOGICAL_NOT];
         let only_looks = match name {
             _ if accumulates || logic.contains(&name) => usize::MAX,
-            operators::INDEX | "size" => 1,
+            operators::INDEX | operators::OPT_INDEX | operators::OPT_SELECT | "size" | ".size" => 1,
             _ => 0,
-        };
-        let literal_pattern = match call.args.last().map(|last| &last.expr) {
-            Some(Expr::Literal(LiteralValue::String(text))) if name == "matches" => Some(text.inner().to_owned()),
-            _ => None,
         };
 
         let mut operands = call.target.as_deref_mut().into_iter().chain(&mut call.args);
@@ -145,22 +149,50 @@ impl Guard<'_> {
         }
         count += self.weighed(operands, depth)?;
 
-        if let (Some(text), Some(argument)) = (&literal_pattern, call.args.last_mut()) {
-            if self.found.patterns.len() == MAX_PATTERNS {
-                return Err(format!("the expression has more than {MAX_PATTERNS} patterns"));
-            }
-            argument.expr = Expr::Literal(LiteralValue::Int((self.found.patterns.len() as i64).into()));
-            self.found
-                .patterns
-                .push(pattern::compile(text).map_err(|cause| format!("{}{cause}", self.locate("matches")))?);
-        }
-        let replacement =
-            if literal_pattern.is_some() { Some(meter::MATCHES_LITERAL) } else { meter::replacement(name) };
+        let replacement = place.map(|_| environment::CALL).or(environment::replacement(name));
         if let Some(replacement) = replacement.filter(|_| !accumulates) {
             call.func_name = replacement.to_owned();
-            call.args.splice(0..0, call.target.take().map(|target| *target));
+            call.args
+                .splice(0..0, place.map(macros::integer).into_iter().chain(call.target.take().map(|target| *target)));
         }
         Ok(count)
+    }
+
+    /// Compiles a pattern that is spelt out, and refuses a bad one or a bad duration.
+    fn check_literal(&mut self, name: &str, call: &CallExpr) -> Result<(), String> {
+        let argument = call.args.get(usize::from(name == "matches")).map(|argument| &argument.expr);
+        let Some(Expr::Literal(LiteralValue::String(text))) = argument else { return Ok(()) };
+        let (text, patterns) = (text.inner(), &self.found.patterns);
+        let place = self.locate(&call.func_name);
+        match name {
+            "duration" if duration::parse(text).is_none() => return Err(format!("{place}{}", duration::EXPECTED)),
+            "matches" | ".matches" | ".find" | ".findAll" if patterns.iter().all(|known| known.source != text) => {
+                if patterns.len() == MAX_LITERALS {
+                    return Err(format!("the expression has more than {MAX_LITERALS} patterns"));
+                }
+                self.found.patterns.push(Arc::new(Pattern::compile(text).map_err(|cause| format!("{place}{cause}"))?));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn not_callable(&self, written: &str) -> String {
+        let (name, is_method) = (written.trim_start_matches('.'), written.starts_with('.'));
+        let place = self.locate(name);
+        if let Some((_, usage)) = MACROS.iter().find(|(own, _)| own.trim_start_matches('.') == name) {
+            return format!("{place}{name} is a macro: write {usage}");
+        }
+        if library::names().any(|known| known.trim_start_matches('.') == name) {
+            return match is_method {
+                true => format!("{place}{name} is a function: write {name}(value)"),
+                false => format!("{place}{name} is a method: write value.{name}(…)"),
+            };
+        }
+        let known = library::names()
+            .chain(MACROS.iter().map(|(name, _)| *name))
+            .filter(|known| known.starts_with('.') == is_method);
+        self.unknown("function", name, &Vec::from_iter(known.map(|known| known.trim_start_matches('.'))))
     }
 
     fn unknown(&self, what: &str, name: &str, known: &[&str]) -> String {
@@ -179,6 +211,5 @@ impl Guard<'_> {
 }
 
 fn wrap(node: &mut IdedExpr, function: &str, extra: Option<IdedExpr>) {
-    let args = std::iter::once(std::mem::take(node)).chain(extra).collect();
-    node.expr = Expr::Call(CallExpr { func_name: function.to_owned(), target: None, args });
+    *node = macros::call(function, std::iter::once(std::mem::take(node)).chain(extra));
 }

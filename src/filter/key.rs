@@ -9,7 +9,7 @@ pub fn spell(value: &Value) -> Result<Option<String>, String> {
         Value::String(text) => Some(text.to_string()).filter(|text| !text.is_empty()),
         Value::Int(number) => Some(number.to_string()),
         Value::UInt(number) => Some(number.to_string()),
-        Value::Float(number) => Some(number.to_string()),
+        Value::Float(number) => Some((number + 0.0).to_string()),
         Value::Bool(flag) => Some(flag.to_string()),
         Value::Bytes(bytes) => Some(hex::encode(&**bytes)),
         Value::Duration(duration) => Some(duration.to_string()),

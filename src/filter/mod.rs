@@ -1,14 +1,16 @@
 //! CEL: filters and keys over events, alerts over objects, and rules over answers.
 //!
 //! The `cel` crate parses and evaluates. It has no type checker and no cost limit, so [`guard`] walks each expression
-//! once, to refuse unknown names and to route its work through the metered functions of [`meter`].
+//! once, to refuse unknown names, to expand [`macros`], and to route its work through [`meter`] and the [`library`].
 
 mod answer;
+mod environment;
 mod guard;
 mod key;
+mod library;
+mod macros;
 mod meter;
 mod object;
-mod pattern;
 mod variables;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -24,13 +26,20 @@ pub use guard::MAX_DEPTH;
 pub use object::ObjectVariables;
 pub use variables::Variables;
 
+use crate::go::pattern::Pattern;
+
 pub const MAX_LENGTH: usize = 4096;
+
+/// Every function and macro. The name of a method starts with a dot.
+pub fn names() -> impl Iterator<Item = &'static str> {
+    library::names().chain(macros::MACROS.iter().map(|(name, _)| *name))
+}
 
 #[derive(Debug)]
 pub struct Filter {
     expression: IdedExpr,
-    /// The patterns that are written in it, compiled. The expression refers to them by index.
-    patterns: Arc<[pattern::Pattern]>,
+    /// The patterns that are written in it, compiled.
+    patterns: Arc<[Arc<Pattern>]>,
     /// Whether its value can change with nothing but time.
     pub reads_now: bool,
 }
@@ -56,8 +65,10 @@ impl Filter {
             return Err(format!("the expression is over {MAX_LENGTH} characters"));
         }
         crate::stack::parse(|| {
-            let parser =
-                cel::parser::PrattParser::new().enable_optional_syntax(true).max_recursion_depth(2 * MAX_DEPTH as u16);
+            let parser = cel::parser::PrattParser::new()
+                .enable_optional_syntax(true)
+                .enable_ident_escape_syntax(true)
+                .max_recursion_depth(2 * MAX_DEPTH as u16);
             let mut expression = parser.parse(source).map_err(|errors| match errors.errors.first() {
                 Some(error) => {
                     format!("line {}, column {}: {}", error.pos.0, error.pos.1, crate::text::clip(&error.msg, 200))
@@ -88,7 +99,7 @@ impl Filter {
         read: impl FnOnce(&dyn Val) -> Result<T, String>,
     ) -> Result<T, String> {
         let evaluate = || {
-            let mut context = Context::with_env(meter::environment());
+            let mut context = Context::with_env(environment::environment());
             context.set_variable_resolver(variables);
             read(Value::resolve_val(&self.expression, &context).map_err(describe)?.as_ref())
         };

@@ -43,12 +43,7 @@ impl<'a> Variables<'a> {
     }
 
     fn attributes(&self) -> Box<dyn Val> {
-        let event = self.event;
-        let core = [("id", &event.id), ("type", &event.type_), ("source", &event.source), ("time", &event.time)];
-        let optional = [("subject", &event.subject), ("datacontenttype", &event.content_type)];
-        let optional = optional.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?)));
-        let extensions = event.extensions.iter().map(|(name, value)| (name.as_str(), value));
-        map(extensions.chain(optional).chain(core).map(|(name, value)| (name, string(value))))
+        map(self.event.attributes().map(|(name, value)| (name, string(value))))
     }
 }
 
