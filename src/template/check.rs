@@ -5,9 +5,11 @@ use std::collections::BTreeSet;
 use gotmpl::parse::{BranchNode, Expr, ListNode, Node, PipeNode};
 
 use super::error::TemplateError;
-use super::functions::{self, FUNCTIONS, GLOBALS};
+use super::library::{self, GLOBALS};
 use super::tree::{MAX_DEPTH, Tree};
+use crate::go::pattern::{MAX_LITERALS, Pattern};
 use crate::text::{clip, suggest};
+use std::sync::Arc;
 
 /// What a template needs beyond the event.
 #[derive(Debug, Default)]
@@ -19,36 +21,27 @@ pub struct Uses {
     pub untrimmed_keys: BTreeSet<String>,
 }
 
-pub fn check(template: &Tree) -> Result<Uses, TemplateError> {
-    let mut checker =
-        Checker { template, uses: Uses::default(), variables: Vec::new(), depth: 0, loops: 0, is_trimmed: false };
+/// Also returns the patterns that it spells out.
+pub fn check(template: &Tree) -> Result<(Uses, Vec<Arc<Pattern>>), TemplateError> {
+    let mut checker = Checker {
+        template,
+        uses: Uses::default(),
+        patterns: Vec::new(),
+        variables: Vec::new(),
+        depth: 0,
+        loops: 0,
+        is_trimmed: false,
+    };
     for list in std::iter::once(&template.root).chain(template.defined.values()) {
         checker.list(list)?;
     }
-    Ok(checker.uses)
-}
-
-/// Whether a node prints the same for every event and every attempt.
-pub fn is_fixed(node: &Node) -> bool {
-    match node {
-        Node::Text(_) => true,
-        Node::Action(action) => pipe_is_fixed(&action.pipe),
-        _ => false,
-    }
-}
-
-fn pipe_is_fixed(pipe: &PipeNode) -> bool {
-    pipe.commands.iter().flat_map(|command| &command.args).all(|expr| match expr {
-        Expr::String(..) | Expr::Number(..) | Expr::Bool(..) => true,
-        Expr::Identifier(_, name) => functions::find(name).is_some_and(|function| function.fixed),
-        Expr::Pipe(_, inner) => pipe_is_fixed(inner),
-        _ => false,
-    })
+    Ok((checker.uses, checker.patterns))
 }
 
 struct Checker<'a> {
     template: &'a Tree,
     uses: Uses,
+    patterns: Vec<Arc<Pattern>>,
     variables: Vec<&'a str>,
     depth: usize,
     /// How many `range`s are around the node.
@@ -87,16 +80,34 @@ impl<'a> Checker<'a> {
             Node::Action(action) => self.pipe(&action.pipe),
             Node::If(branch) | Node::With(branch) => self.branch(branch, 0),
             Node::Range(branch) => self.branch(branch, 1),
-            Node::Template(call) if !self.template.defined.contains_key(call.name.as_str()) => {
-                let hint = suggest(&call.name, self.template.defined.keys().map(String::as_str));
-                self.fail(call.pos.offset, format!("no template {:?} is defined{hint}", clip(&call.name, 64)))
+            Node::Template(call) => {
+                self.defined(call.pos.offset, &call.name)?;
+                call.pipe.iter().try_for_each(|pipe| self.pipe(pipe))
             }
-            Node::Template(call) => call.pipe.iter().try_for_each(|pipe| self.pipe(pipe)),
             Node::Break(pos) | Node::Continue(pos) if self.loops == 0 => {
                 self.fail(pos.offset, "break and continue work only inside range".to_owned())
             }
             Node::Text(_) | Node::Define(_) | Node::Break(_) | Node::Continue(_) => Ok(()),
         }
+    }
+
+    fn defined(&self, offset: usize, name: &str) -> Checked {
+        if self.template.defined.contains_key(name) {
+            return Ok(());
+        }
+        let hint = suggest(name, self.template.defined.keys().map(String::as_str));
+        self.fail(offset, format!("no template {:?} is defined{hint}", clip(name, 64)))
+    }
+
+    fn pattern(&mut self, offset: usize, source: &str) -> Checked {
+        if self.patterns.iter().any(|known| known.source == source) {
+            return Ok(());
+        }
+        if self.patterns.len() == MAX_LITERALS {
+            return self.fail(offset, format!("the template has more than {MAX_LITERALS} patterns"));
+        }
+        self.patterns.push(Arc::new(Pattern::compile(source).map_err(|cause| self.template.error_at(offset, cause))?));
+        Ok(())
     }
 
     fn branch(&mut self, branch: &'a BranchNode, loops: usize) -> Checked {
@@ -114,7 +125,16 @@ impl<'a> Checker<'a> {
         if pipe.commands.is_empty() {
             return self.fail(pipe.pos.offset, "the action is empty".to_owned());
         }
-        let trims = |expr: &Expr| matches!(expr, Expr::Identifier(_, name) if name == "trim" || name == "replace");
+        // In Helm, `$_ := set . "a" 1` changes the data itself. Here it would do nothing.
+        if let ([only], [Expr::Identifier(pos, name), changed, ..]) = (&pipe.decl[..], &pipe.commands[0].args[..])
+            && only == "$_"
+            && library::changes_its_argument(name)
+            && !matches!(changed, Expr::Variable(_, variable, path) if variable != "$" && path.is_empty())
+        {
+            return self
+                .fail(pos.offset, format!("{name} can change only a variable: write $d := . first, and use $d"));
+        }
+        let trims = |expr: &Expr| matches!(expr, Expr::Identifier(_, name) if name.starts_with("trim") || ["replace", "nospace"].contains(&name.as_str()));
         let was_trimmed = self.is_trimmed;
         self.is_trimmed |= pipe.commands.iter().filter_map(|command| command.args.first()).any(trims);
         for (index, command) in pipe.commands.iter().enumerate() {
@@ -170,13 +190,13 @@ impl<'a> Checker<'a> {
         if name == "globals" {
             return self.fail(offset, "write globals.dateISO or globals.dateUnix".to_owned());
         }
-        let Some(function) = functions::find(name) else {
-            let hint = suggest(name, FUNCTIONS.iter().map(|function| function.name).chain(["globals"]));
+        let Some(function) = library::find(name) else {
+            let hint = Some(suggest(name, library::names())).filter(|hint| !hint.is_empty()).unwrap_or(".".to_owned());
             let name = clip(name, 64);
             return self.fail(offset, format!("unknown name {name:?}{hint} A field of the data is written .{name}"));
         };
         let given = arguments.len() + usize::from(piped);
-        if !function.arity.contains(&given) {
+        if !function.arity().contains(&given) {
             return self.fail(
                 offset,
                 format!(
@@ -185,6 +205,13 @@ impl<'a> Checker<'a> {
                     function.usage
                 ),
             );
+        }
+        match (function.name(), arguments.first()) {
+            ("include", Some(Expr::String(_, defined))) => self.defined(offset, defined)?,
+            (own, Some(Expr::String(_, source))) if own.starts_with("regex") && own != "regexQuoteMeta" => {
+                self.pattern(offset, source)?
+            }
+            _ => {}
         }
         let is_hmac = name.starts_with("hmac_");
         if self.template.place.is_body() && (name == "body" || (is_hmac && given == 1)) {

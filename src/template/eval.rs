@@ -7,7 +7,7 @@ use gotmpl::parse::{BranchNode, Expr, Node, Number, PipeNode, SmolStr};
 use super::call::Call;
 use super::tree::{MAX_DEPTH, Tree};
 use super::value::{Data, Origin, Piece, Value, members};
-use super::{Budget, Scope, TemplateError, functions, helpers};
+use super::{Budget, Scope, TemplateError, library};
 
 pub fn run<'t, 'a>(
     template: &'t Tree,
@@ -92,18 +92,41 @@ impl<'t, 'a> Machine<'t, 'a, '_> {
                     Some(pipe) => self.pipe(pipe, dot)?,
                     None => Data::Nothing.from(Origin::default()),
                 };
-                self.budget.bytes(call.name.len())?;
-                let body = self.template.defined.get(call.name.as_str()).ok_or("the template is not defined")?;
-                let own = vec![("$", self.copy(&argument)?)];
-                let outer = std::mem::replace(&mut self.variables, own);
-                self.nodes(&body.nodes, Some(&argument))?;
-                self.variables = outer;
+                self.run_defined(&call.name, &argument)?;
             }
             Node::Break(_) => return Ok(Flow::Break),
             Node::Continue(_) => return Ok(Flow::Continue),
             Node::Define(_) => {}
         }
         Ok(Flow::Next)
+    }
+
+    fn run_defined(&mut self, name: &str, argument: &Value<'a>) -> Result<(), String> {
+        self.budget.bytes(name.len())?;
+        let body = self.template.defined.get(name).ok_or("the template is not defined")?;
+        let own = vec![("$", self.copy(argument)?)];
+        let outer = std::mem::replace(&mut self.variables, own);
+        self.nodes(&body.nodes, Some(argument))?;
+        self.variables = outer;
+        Ok(())
+    }
+
+    /// What a defined template prints, with nothing escaped, as one string.
+    fn include(&mut self, name: &Value<'a>, argument: &Value<'a>) -> Result<Value<'a>, String> {
+        let outer = std::mem::take(&mut self.pieces);
+        self.run_defined(&name.data.string(), argument)?;
+        // An event may have chosen its branches.
+        let (mut text, mut origin) = (Vec::new(), Origin::EVENT);
+        for piece in std::mem::replace(&mut self.pieces, outer) {
+            match piece {
+                Piece::Text(own) => text.extend(own.as_bytes()),
+                Piece::Value(value) => {
+                    text.extend(&*value.data.text());
+                    origin = origin.and(value.origin);
+                }
+            }
+        }
+        Ok(Data::owned(text).from(origin))
     }
 
     fn choose(&mut self, branch: &'t BranchNode, dot: Dot<'_, 'a>, moves_dot: bool) -> Result<Flow, String> {
@@ -219,7 +242,18 @@ impl<'t, 'a> Machine<'t, 'a, '_> {
         }
         values.extend(piped);
         self.offset = offset;
-        functions::call(name, Call { values, scope: self.scope, budget: self.budget, place: &self.template.place })
+        if let ("include", [defined, argument]) = (name, &values[..]) {
+            return self.include(defined, argument);
+        }
+        let (Self { scope, budget, .. }, Tree { place, patterns, .. }) = (&*self, self.template);
+        let value = library::call(name, Call { values, scope, budget, place, patterns })?;
+        if let Some(Expr::Variable(_, variable, path)) = arguments.first()
+            && path.is_empty()
+            && library::changes_its_argument(name)
+        {
+            self.bind(variable, value.clone(), true)?;
+        }
+        Ok(value)
     }
 
     fn expr(&mut self, expr: &'t Expr, dot: Dot<'_, 'a>) -> Result<Value<'a>, String> {
@@ -238,7 +272,7 @@ impl<'t, 'a> Machine<'t, 'a, '_> {
             }
             Expr::Chain(_, base, path) => match (&**base, path.as_slice()) {
                 (Expr::Identifier(_, name), [field, rest @ ..]) if name == "globals" => {
-                    self.descend(functions::global(field, self.scope), rest)
+                    self.descend(library::global(field, self.scope), rest)
                 }
                 _ => {
                     let value = self.expr(base, dot)?;
@@ -246,7 +280,13 @@ impl<'t, 'a> Machine<'t, 'a, '_> {
                 }
             },
             Expr::Identifier(_, name) => self.call(name, &[], None, dot),
-            Expr::Pipe(_, pipe) => self.pipe(pipe, dot),
+            Expr::Pipe(_, pipe) => {
+                // It counts towards the depth, as `include` can be inside.
+                self.depth += 1;
+                let value = self.pipe(pipe, dot);
+                self.depth -= 1;
+                value
+            }
             Expr::String(_, text) => {
                 self.budget.bytes(text.len())?;
                 literal(Data::owned(text.as_bytes()))
@@ -261,12 +301,12 @@ impl<'t, 'a> Machine<'t, 'a, '_> {
     }
 
     fn dot(&self, dot: Dot<'_, 'a>) -> Result<Value<'a>, String> {
-        dot.map_or_else(|| Ok(functions::data(self.scope).from(Origin::EVENT)), |value| self.copy(value))
+        dot.map_or_else(|| Ok(library::data(self.scope).from(Origin::EVENT)), |value| self.copy(value))
     }
 
     fn descend(&self, mut value: Value<'a>, path: &[SmolStr]) -> Result<Value<'a>, String> {
         for name in path {
-            value.data = helpers::field(&value.data, name, self.budget)?;
+            value.data = library::field(&value.data, name, self.budget)?;
         }
         Ok(value)
     }

@@ -5,14 +5,12 @@
 
 mod call;
 mod check;
-mod date;
 mod error;
 mod eval;
-mod functions;
-mod helpers;
+mod library;
 mod place;
-mod printf;
 mod scope;
+mod start;
 mod syntax;
 mod tree;
 mod value;
@@ -23,6 +21,9 @@ pub use check::Uses;
 pub use error::TemplateError;
 pub use place::{Output, Place};
 pub use scope::{Budget, Parsed, Scope, Secrets};
+
+pub use library::names;
+pub use start::{Start, Then};
 
 use tree::Tree;
 
@@ -49,8 +50,9 @@ impl Template {
         crate::stack::parse(|| {
             let (root, defines) = syntax::parse(source)?;
             let defined = defines.into_iter().map(|define| (define.name.to_string(), define.body)).collect();
-            let tree = Tree { source: source.to_owned(), place, root, defined };
-            Ok(Self { uses: check::check(&tree)?, tree })
+            let tree = Tree { source: source.to_owned(), patterns: Vec::new(), place, root, defined };
+            let (uses, patterns) = check::check(&tree)?;
+            Ok(Self { uses, tree: Tree { patterns, ..tree } })
         })?
     }
 
@@ -66,14 +68,18 @@ impl Template {
         self.render_nodes(&self.tree.root.nodes, scope, budget)
     }
 
-    /// Renders as much of the template's start as no event can change. The flag says whether a value of the event
-    /// comes right after it.
-    pub fn render_fixed_start(&self, scope: &Scope) -> Result<(Output, bool), TemplateError> {
-        let declares = |node: &&Node| matches!(node, Node::Action(action) if !action.pipe.decl.is_empty());
-        let mut printing = self.tree.root.nodes.iter().filter(|node| !declares(node)).peekable();
-        let fixed: Vec<Node> = std::iter::from_fn(|| printing.next_if(|node| check::is_fixed(node))).cloned().collect();
-        let value_follows = matches!(printing.next(), Some(Node::Action(_)));
-        Ok((self.render_nodes(&fixed, scope, &Budget::default())?, value_follows))
+    /// Renders as much of the template's start as no event can change.
+    pub fn render_fixed_start(&self, scope: &Scope) -> Result<Start, TemplateError> {
+        self.render_start(start::fixed(&self.tree.root.nodes), scope)
+    }
+
+    /// The same for each way through the `if`s that come next, of which there must not be too many.
+    pub fn render_each_start(&self, scope: &Scope) -> Result<Vec<Start>, TemplateError> {
+        start::each(&self.tree.root.nodes)?.into_iter().map(|fixed| self.render_start(fixed, scope)).collect()
+    }
+
+    fn render_start(&self, fixed: start::Fixed, scope: &Scope) -> Result<Start, TemplateError> {
+        Ok(Start { output: self.render_nodes(&fixed.nodes, scope, &Budget::default())?, then: fixed.then })
     }
 
     fn render_nodes(&self, nodes: &[Node], scope: &Scope, budget: &Budget) -> Result<Output, TemplateError> {

@@ -3,6 +3,8 @@
 use std::cell::{Cell, OnceCell};
 use std::collections::HashMap;
 
+use typed_arena::Arena;
+
 use crate::event::Event;
 use crate::event::json::Node;
 
@@ -33,8 +35,21 @@ pub struct Scope<'a> {
 #[derive(Default)]
 pub struct Parsed<'a> {
     pub(super) data: OnceCell<Node<'a>>,
-    pub(super) changes_text: OnceCell<Result<String, String>>,
-    pub(super) changes: OnceCell<Node<'a>>,
+    pub(super) changes: OnceCell<&'a Node<'a>>,
+    pub(super) now: OnceCell<jiff::Timestamp>,
+    /// The lists and objects that helpers have made, which last as long as the event's own.
+    texts: OnceCell<Arena<String>>,
+    nodes: OnceCell<Arena<Node<'a>>>,
+}
+
+impl<'a> Parsed<'a> {
+    /// Keeps a value that is given as valid JSON.
+    pub(super) fn keep(&'a self, json: String, budget: &Budget) -> Result<&'a Node<'a>, String> {
+        budget.bytes(json.len())?;
+        budget.steps(json.bytes().filter(|byte| b",[{".contains(byte)).count())?;
+        let node = Node::parse(self.texts.get_or_init(Arena::new).alloc(json)).ok_or("the value nests too deep")?;
+        Ok(self.nodes.get_or_init(Arena::new).alloc(node))
+    }
 }
 
 /// The steps used so far. All templates of one request share a budget.

@@ -1,6 +1,8 @@
 //! A template as it was parsed, which is what is checked and run.
 
+use crate::go::pattern::Pattern;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use gotmpl::parse::ListNode;
 
@@ -12,6 +14,8 @@ pub const MAX_DEPTH: usize = 100;
 #[derive(Debug)]
 pub struct Tree {
     pub source: String,
+    /// Those that it spells out.
+    pub patterns: Vec<Arc<Pattern>>,
     pub place: Place,
     pub root: ListNode,
     pub defined: HashMap<String, ListNode>,

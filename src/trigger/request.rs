@@ -5,9 +5,9 @@ use http::header::CONTENT_TYPE;
 use url::Url;
 
 use super::{Problem, Reason};
-use crate::api::{Method, WebhookTriggerSpec};
+use crate::api::{CloudEventsMode, Method, WebhookTriggerSpec};
 use crate::event::{Event, media};
-use crate::template::{Parsed, Place, Scope, Secrets, Template};
+use crate::template::{Parsed, Place, Scope, Secrets, Start, Template, Then};
 
 /// Headers that Hookyard sets itself, or that belong to the connection. A trigger's own values for them are ignored.
 #[rustfmt::skip]
@@ -24,6 +24,7 @@ pub struct RequestTemplate {
     /// Each with its field's path, for errors.
     pub headers: Vec<(HeaderName, String, Template)>,
     pub body: Option<Template>,
+    pub cloud_events: Option<CloudEventsMode>,
 }
 
 impl RequestTemplate {
@@ -71,7 +72,16 @@ impl RequestTemplate {
             Method::Head => http::Method::HEAD,
             Method::Options => http::Method::OPTIONS,
         };
-        let request = Self { method, url, headers, body: body.transpose()? };
+        if spec.cloud_events == Some(CloudEventsMode::Structured)
+            && [http::Method::GET, http::Method::HEAD].contains(&method)
+        {
+            return Err(Problem::new(
+                Reason::InvalidSpec,
+                "spec.cloudEvents",
+                format!("Structured needs a body, and {method} has none"),
+            ));
+        }
+        let request = Self { method, url, headers, body: body.transpose()?, cloud_events: spec.cloud_events };
         // A URL that no Secret goes into can be judged at once.
         if request.url.uses().secret_keys.is_empty() {
             request.destination(&Secrets::new())?;
@@ -97,26 +107,53 @@ impl RequestTemplate {
 
     /// The start of the URL, which no event can change, and whether a secret chose its host.
     pub fn destination(&self, secrets: &Secrets) -> Result<(Url, bool), Problem> {
-        let (start, value_follows) = with_no_event(secrets, |scope| self.url.render_fixed_start(scope))
-            .map_err(|error| Problem::new(Reason::InvalidTemplate, "spec.url", error))?;
-        let text = String::from_utf8_lossy(&start.bytes);
-        let authority_end =
-            text.find("://").and_then(|scheme| Some(scheme + 3 + text[scheme + 3..].find(['/', '?', '#'])?));
-        let is_secret = start.secret_ranges.iter().any(|range| range.start < authority_end.unwrap_or(usize::MAX));
-        let reason = if is_secret { Reason::SecretUnavailable } else { Reason::InvalidTemplate };
-        let with = if is_secret { "with its secret filled in, " } else { "" };
-        let refuse = |cause: &str| Problem::new(reason, "spec.url", format!("{with}{cause}"));
-        if value_follows && authority_end.is_none() {
-            return Err(refuse(
-                "an event's values cannot choose the scheme, host or port: write those out, and put a / before the first value",
+        let invalid = |cause: &dyn std::fmt::Display| Problem::new(Reason::InvalidTemplate, "spec.url", cause);
+        let start =
+            with_no_event(secrets, |scope| self.url.render_fixed_start(scope)).map_err(|error| invalid(&error))?;
+        let direct = destination_of(&start);
+        if direct.is_ok() || start.then != Then::If {
+            return direct;
+        }
+        let starts =
+            with_no_event(secrets, |scope| self.url.render_each_start(scope)).map_err(|error| invalid(&error))?;
+        let in_branch =
+            |problem: Problem| Problem { message: format!("{}, in each branch of the if", problem.message), ..problem };
+        let all = starts.iter().map(destination_of).collect::<Result<Vec<_>, _>>().map_err(in_branch)?;
+        let is_secret = all.iter().any(|(_, is_secret)| *is_secret);
+        let Some((first, _)) =
+            all.first().filter(|(first, _)| all.iter().all(|(url, _)| url.origin() == first.origin()))
+        else {
+            let cause = "an if may choose only between URLs with one scheme, host and port, as a trigger has one receiver, whose \
+                         address is checked and whose pauses are kept: make a trigger with a filter for each host";
+            return Err(Problem::new(
+                if is_secret { Reason::SecretUnavailable } else { Reason::InvalidTemplate },
+                "spec.url",
+                cause,
             ));
+        };
+        Ok((first.clone(), is_secret))
+    }
+}
+
+fn destination_of(Start { output, then }: &Start) -> Result<(Url, bool), Problem> {
+    let text = String::from_utf8_lossy(&output.bytes);
+    let authority_end =
+        text.find("://").and_then(|scheme| Some(scheme + 3 + text[scheme + 3..].find(['/', '?', '#'])?));
+    let is_secret = output.secret_ranges.iter().any(|range| range.start < authority_end.unwrap_or(usize::MAX));
+    let reason = if is_secret { Reason::SecretUnavailable } else { Reason::InvalidTemplate };
+    let with = if is_secret { "with its secret filled in, " } else { "" };
+    let refuse = |cause: &str| Problem::new(reason, "spec.url", format!("{with}{cause}"));
+    match (then, Url::parse(&text)) {
+        (Then::Value, _) if authority_end.is_none() => Err(refuse(
+            "an event's values cannot choose the scheme, host or port, and neither can a variable: write those out or take \
+             them straight from a Secret, and put a / before the first value",
+        )),
+        (_, Ok(url)) if ["http", "https"].contains(&url.scheme()) && text.contains("://") => Ok((url, is_secret)),
+        (Then::Block, _) if authority_end.is_none() => {
+            Err(refuse("the scheme, host and port must come before any range, with or template"))
         }
-        let url = Url::parse(&text)
-            .map_err(|error| refuse(&format!("it must start with http:// or https:// and a host ({error})")))?;
-        if !["http", "https"].contains(&url.scheme()) || !text.contains("://") {
-            return Err(refuse("it must start with http:// or https://"));
-        }
-        Ok((url, is_secret))
+        (_, Ok(_)) => Err(refuse("it must start with http:// or https://")),
+        (_, Err(error)) => Err(refuse(&format!("it must start with http:// or https:// and a host ({error})"))),
     }
 }
 
