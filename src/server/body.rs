@@ -50,12 +50,7 @@ impl Body {
                 if bytes.len() + data.len() > limit {
                     return Err(ReadError::TooLarge);
                 }
-                if !share.grow_to(bytes.len() + data.len()) {
-                    return Err(refuse(
-                        StatusCode::TOO_MANY_REQUESTS,
-                        "too many large bodies are being received at once",
-                    ));
-                }
+                share.grow_to(bytes.len() + data.len())?;
                 bytes.extend_from_slice(data);
                 if self.incoming.is_end_stream() {
                     break;
@@ -101,19 +96,21 @@ impl BodyBudget {
 }
 
 impl Share<'_> {
-    fn grow_to(&mut self, bytes: usize) -> bool {
+    pub fn grow_to(&mut self, bytes: usize) -> Result<(), ReadError> {
         if bytes <= SMALL_BYTES {
-            return true;
+            return Ok(());
         }
         let mut used = self.budget.0.lock();
         let more = bytes - self.bytes;
         let fits = used.values().sum::<usize>() + more <= TOTAL_BYTES
             && used.get(self.namespace).unwrap_or(&0) + more <= NAMESPACE_BYTES;
-        if fits {
-            *used.entry(self.namespace.to_owned()).or_default() += more;
-            self.bytes = bytes;
+        if !fits {
+            let cause = "too many large bodies are being received at once";
+            return Err(ReadError::Other(Refusal::new(StatusCode::TOO_MANY_REQUESTS, cause)));
         }
-        fits
+        *used.entry(self.namespace.to_owned()).or_default() += more;
+        self.bytes = bytes;
+        Ok(())
     }
 }
 

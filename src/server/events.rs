@@ -4,6 +4,7 @@ use http::StatusCode;
 
 use super::auth::Caller;
 use super::body::{Body, BodyBudget, ReadError};
+use super::coding;
 use super::reply::{self, Refusal, Reply};
 use crate::event::decode::{DecodeError, Mode, decode};
 use crate::source::posted::{Intake, IntakeError};
@@ -16,13 +17,19 @@ pub async fn post(
     head: &http::request::Parts,
     body: &mut Body,
 ) -> Result<Reply, Refusal> {
-    let mode = Mode::of(&head.headers)?;
+    let (mode, is_gzip) = (Mode::of(&head.headers)?, coding::is_gzip(&head.headers)?);
     // The share is held until the events are stored.
     let mut share = budget.share(namespace);
-    let bytes = body.read(mode.body_limit(), &mut share).await.map_err(|error| match error {
+    let refusal = |error| match error {
         ReadError::TooLarge => mode.too_large().into(),
         ReadError::Other(refusal) => refusal,
-    })?;
+    };
+    // What cannot be packed grows a little.
+    let limit = mode.body_limit() + if is_gzip { mode.body_limit() / 100 } else { 0 };
+    let mut bytes = body.read(limit, &mut share).await.map_err(refusal)?;
+    if is_gzip && !bytes.is_empty() {
+        bytes = Box::pin(coding::gunzip(&bytes, mode.body_limit(), &mut share)).await.map_err(refusal)?;
+    }
     let posted = decode(&head.headers, head.uri.query().unwrap_or_default(), &bytes, caller.name())?;
     drop(bytes);
     Ok(reply::json(StatusCode::ACCEPTED, &intake.accept(namespace, posted).await?))

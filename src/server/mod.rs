@@ -4,6 +4,7 @@ mod attempts;
 mod auth;
 mod body;
 pub mod certificate;
+mod coding;
 mod connections;
 mod events;
 mod listener;
