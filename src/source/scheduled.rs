@@ -71,7 +71,7 @@ pub async fn step(
     let (done_until, events) = match cursor {
         Some(cursor) if cursor.definition == schedule.definition => {
             let Some(due) = schedule.latest(instant(cursor.done_until), now) else {
-                return Ok(schedule.next_after(now.max(instant(cursor.done_until))));
+                return Ok(schedule.next_after(instant(cursor.done_until)));
             };
             let trigger = entry.trigger();
             // The data may have been edited since the schedule was started.
@@ -91,7 +91,7 @@ pub async fn step(
         Batch { checkpoints: Some(checkpoints), term: Some(sink.term), squeeze: true, ..matcher.batch(entry, events) };
     sink.metrics.scheduled.inc_by(sink.store.enqueue(batch).await?.accepted as u64);
     entry.metrics.filter_errors.inc_by(filter_errors);
-    Ok(schedule.next_after(now.max(done_until)))
+    Ok(schedule.next_after(done_until))
 }
 
 fn event(entry: &Entry, schedule: &Schedule, due: Timestamp) -> Event {

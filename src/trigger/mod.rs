@@ -2,6 +2,7 @@
 
 mod alert;
 pub mod credentials;
+mod cron_line;
 mod filter_state;
 pub mod oauth2;
 mod once;

@@ -6,8 +6,9 @@ use croner::parser::{CronParser, FixedTimeRule, Seconds, Year};
 use jiff::Timestamp;
 use jiff::tz::{TimeZone, TimeZoneDatabase};
 
-use super::{Problem, Reason};
+use super::{Problem, Reason, cron_line};
 use crate::api::ScheduleSpec;
+use crate::go::duration;
 
 #[derive(Clone, Debug)]
 pub struct Schedule {
@@ -21,6 +22,8 @@ pub struct Schedule {
 #[derive(Clone, Debug)]
 enum When {
     Cron(Box<Cron>, TimeZone),
+    /// So many seconds after the last instant.
+    Every(i64),
     Once(Timestamp),
 }
 
@@ -42,13 +45,27 @@ impl Schedule {
             )
         })?;
         let (definition, when) = match (&spec.cron, &spec.at) {
+            (Some(line), _) if let Some((_, rest)) = line.split_once("TZ=") => {
+                let zone = rest.split_whitespace().next().unwrap_or_default();
+                return Err(invalid(
+                    "cron",
+                    format!("a zone does not go into the line: take it out, and set timeZone: {zone}"),
+                ));
+            }
+            (Some(line), _) if let Some(length) = line.trim().strip_prefix("@every ") => {
+                let nanoseconds =
+                    duration::parse(length.trim()).ok_or_else(|| invalid("cron", duration::EXPECTED.to_owned()))?;
+                (line.trim().to_owned(), When::Every((nanoseconds / 1_000_000_000).max(1)))
+            }
             (Some(line), _) => {
                 // A job at fixed hours runs once on the day that clocks change, as in Vixie cron.
                 let parser =
                     CronParser::builder().seconds(Seconds::Optional).year(Year::Disallowed).sloppy_ranges(true);
                 let parser = parser.fixed_time_rule(FixedTimeRule::NoWildcard).build();
-                let cron =
-                    crate::stack::parse(|| parser.parse(line.trim()).map_err(|error| error.to_string())).flatten();
+                let cron = crate::stack::parse(|| {
+                    parser.parse(&cron_line::translate(line.trim())).map_err(|error| error.to_string())
+                })
+                .flatten();
                 let cron = cron.map_err(|error| {
                     invalid("cron", format!("{line:?} is not a cron line such as \"0 3 * * *\": {error}"))
                 })?;
@@ -80,9 +97,11 @@ impl Schedule {
         format!("schedule/{}", self.name)
     }
 
+    /// `instant` is the last that has fired, or when the schedule started.
     pub fn next_after(&self, instant: Timestamp) -> Option<Timestamp> {
         match &self.when {
             When::Once(at) => Some(*at).filter(|at| *at > instant),
+            When::Every(seconds) => Timestamp::from_second(instant.as_second() + seconds).ok(),
             When::Cron(cron, zone) => {
                 let whole = Timestamp::from_second(instant.as_second()).ok()?.to_zoned_datetime(zone.clone());
                 cron.find_next_occurrence(&whole, false).ok().map(|next| next.timestamp())
@@ -92,6 +111,10 @@ impl Schedule {
 
     /// The last instant after `after` and up to `now`. It halves the span, so a long downtime costs little.
     pub fn latest(&self, after: Timestamp, now: Timestamp) -> Option<Timestamp> {
+        if let When::Every(seconds) = self.when {
+            let passed = (now.as_second() - after.as_second()) / seconds;
+            return Timestamp::from_second(after.as_second() + passed * seconds).ok().filter(|_| passed > 0);
+        }
         let due = |from: Timestamp| self.next_after(from).filter(|next| *next <= now && *next > from);
         let (mut latest, mut none_after) = (due(after)?, now);
         while let Some(next) = due(latest) {
