@@ -76,7 +76,7 @@ fn check(path: &Path, named: bool, report: &mut Report) {
         Err(cause) => report.errors.extend((named || mentions_us()).then(|| finding(None, cause))),
         Ok(documents) => {
             for document in documents {
-                let (name, verdict) = (document["metadata"]["name"].as_str(), manifest::judge(&document));
+                let (name, verdict) = (document.value["metadata"]["name"].as_str(), manifest::judge(&document));
                 report.triggers += 1;
                 report.errors.extend(verdict.errors.into_iter().map(|message| finding(name, message)));
                 report.warnings.extend(verdict.warnings.into_iter().map(|message| finding(name, message)));

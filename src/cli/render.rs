@@ -117,7 +117,7 @@ fn load(args: &Args) -> anyhow::Result<Trigger> {
         let documents =
             manifest::triggers_in(&output::read(&file)?).map_err(|cause| anyhow!("{}: {cause}", file.display()))?;
         found.extend(documents.into_iter().map(|document| {
-            (document["metadata"]["name"].as_str().unwrap_or_default().to_owned(), file.clone(), document)
+            (document.value["metadata"]["name"].as_str().unwrap_or_default().to_owned(), file.clone(), document)
         }));
     }
     let names = found.iter().map(|(name, ..)| name.as_str()).collect::<Vec<_>>().join(", ");

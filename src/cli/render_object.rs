@@ -12,6 +12,7 @@ use crate::alert;
 use crate::api::Operation;
 use crate::event::Event;
 use crate::filter::ObjectVariables;
+use crate::go::yaml::Document;
 use crate::source::watched::trial;
 use crate::store::ObjectState;
 use crate::trigger::{AlertRule, Trigger, Watch};
@@ -45,7 +46,7 @@ struct Given {
 fn read(path: &Path) -> anyhow::Result<Given> {
     let in_file = |cause: String| anyhow!("{}: {cause}", path.display());
     let documents = manifest::documents_in(&output::read(path)?).map_err(in_file)?;
-    let [document] = &documents[..] else {
+    let [Document { value: document, .. }] = &documents[..] else {
         bail!("{} holds {} objects, and must hold one", path.display(), documents.len())
     };
     let seen = trial::from_file(document).map_err(in_file)?;

@@ -1,56 +1,21 @@
 //! Finding the triggers in manifests, and judging them as the API server and the operator would.
 
+mod files;
+mod metadata;
 mod schema;
 
 use serde_json::Value;
 
+pub use files::documents_in;
+
 use crate::api::{self, WebhookTrigger};
+use crate::go::yaml::{Document, Oddity, Remark};
 use crate::template::Secrets;
 use crate::trigger::{Reason, RequestTemplate, Trigger, warning};
 
 /// The documents of a YAML or JSON file that are meant to be triggers, those in lists included.
-pub fn triggers_in(bytes: &[u8]) -> Result<Vec<Value>, String> {
-    Ok(documents_in(bytes)?.into_iter().filter(is_meant_as_trigger).collect())
-}
-
-/// All of a file's documents that are not empty, with lists taken apart.
-pub fn documents_in(bytes: &[u8]) -> Result<Vec<Value>, String> {
-    let text = crate::text::decode(bytes, None)?;
-    // Joining files can leave a byte-order mark at the start of any document.
-    let text = text.replace("\n\u{FEFF}", "\n");
-    let as_json = text
-        .trim_start()
-        .starts_with(['{', '['])
-        .then(|| serde_json::Deserializer::from_str(&text).into_iter().collect::<Result<Vec<Value>, _>>());
-    let mut documents = match as_json {
-        Some(Ok(documents)) => documents,
-        _ => crate::stack::parse(|| yaml(&text))??,
-    };
-    documents.reverse();
-    let mut found = Vec::new();
-    while let Some(mut document) = documents.pop() {
-        let is_list =
-            document["kind"].as_str().is_some_and(|kind| kind.ends_with("List")) && document["items"].is_array();
-        match if is_list { document["items"].take() } else { document } {
-            Value::Array(items) => documents.extend(items.into_iter().rev()),
-            Value::Null => {}
-            document => found.push(document),
-        }
-    }
-    Ok(found)
-}
-
-fn yaml(text: &str) -> Result<Vec<Value>, String> {
-    let mut options = serde_saphyr::Options::default();
-    options.with_snippet = false;
-    if let Some(budget) = &mut options.budget {
-        // The file's size is limited already. A rendered repository has more of these than the defaults allow.
-        (budget.max_documents, budget.max_nodes, budget.max_events, budget.max_depth) =
-            (100_000, 10_000_000, 30_000_000, 200);
-    }
-    serde_saphyr::from_multiple_with_options(text, options).map_err(|error| {
-        format!("not valid YAML: {}", error.render_with_formatter(&serde_saphyr::UserMessageFormatter))
-    })
+pub fn triggers_in(bytes: &[u8]) -> Result<Vec<Document>, String> {
+    Ok(documents_in(bytes)?.into_iter().filter(|document| is_meant_as_trigger(&document.value)).collect())
 }
 
 /// A misspelt kind or version still counts, so that it is reported rather than passed over.
@@ -70,10 +35,19 @@ pub struct Verdict {
     pub warnings: Vec<String>,
 }
 
-pub fn judge(document: &Value) -> Verdict {
-    let mut document = document.clone();
-    let mut errors = schema::check(&mut document);
-    let mut warnings = Vec::new();
+pub fn judge(Document { value, remarks }: &Document) -> Verdict {
+    let (mut document, mut errors, mut warnings) = (value.clone(), Vec::new(), Vec::new());
+    for Remark { path, line, oddity } in remarks {
+        let path = path.trim_start_matches('.');
+        match oddity {
+            Oddity::UnknownTag => errors.push(format!("{path}: line {line}: {}", files::TAG_HINT)),
+            Oddity::RepeatedKey => {
+                warnings.push(format!("{path}: line {line}: the key is there twice, and the last counts"))
+            }
+        }
+    }
+    errors.extend(schema::check(&mut document));
+    errors.extend(metadata::check(&document["metadata"]));
     let object = serde_path_to_error::deserialize::<_, WebhookTrigger>(&document);
     if let (Err(error), true) = (&object, errors.is_empty()) {
         errors.push(format!("{}: {}", error.path(), error.inner()));

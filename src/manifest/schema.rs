@@ -34,6 +34,7 @@ pub fn check(document: &mut Value) -> Vec<String> {
         json!({"type": "string", "pattern": r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$"});
     metadata["namespace"] = json!({"type": "string", "maxLength": 63, "pattern": "^([a-z0-9]([-a-z0-9]*[a-z0-9])?)?$"});
     (metadata["labels"], metadata["annotations"]) = (texts.clone(), texts);
+    metadata["finalizers"] = json!({"type": "array", "items": {"type": "string"}});
     let named_by = if document["metadata"].get("generateName").is_some() { "generateName" } else { "name" };
     schema["properties"]["metadata"] = json!({"type": "object", "properties": metadata, "required": [named_by]});
     (schema["properties"]["apiVersion"], schema["properties"]["kind"], schema["required"]) =

@@ -22,7 +22,26 @@ pub fn of_spec(spec: &WebhookTriggerSpec) -> Vec<Warning> {
     };
     let ignored = spec.headers.iter().flatten().filter(|(name, _)| is_ignored(&name.to_ascii_lowercase()));
     let message = |name| format!("spec.headers[{name}]: Hookyard sets this header itself, so this value is ignored");
-    ignored.map(|(name, _)| Warning { reason: "HeaderIgnored", message: message(name) }).collect()
+    ignored
+        .map(|(name, _)| Warning { reason: "HeaderIgnored", message: message(name) })
+        .chain(of_empty_expressions(spec))
+        .collect()
+}
+
+fn of_empty_expressions(spec: &WebhookTriggerSpec) -> impl Iterator<Item = Warning> {
+    let rules = spec.response.as_ref();
+    let expressions = [
+        ("filter", "every event is sent", spec.filter.as_ref()),
+        ("oncePer.key", "the subject is the key", spec.once_per.as_ref().and_then(|once| once.key.as_ref())),
+        ("response.successWhen", "the status decides", rules.and_then(|rules| rules.success_when.as_ref())),
+        ("response.retryWhen", "the status decides", rules.and_then(|rules| rules.retry_when.as_ref())),
+    ];
+    expressions.into_iter().filter(|(.., source)| source.is_some_and(|source| source.trim().is_empty())).map(|(field, effect, _)| {
+        let message = format!(
+            "spec.{field}: it is empty, so {effect}. If you wrote one that starts with !, YAML has taken it for a tag: put it in quotes"
+        );
+        Warning { reason: if field == "filter" { "EmptyFilter" } else { "EmptyExpression" }, message }
+    })
 }
 
 pub fn of_secrets(Prepared { trigger, credentials, .. }: &Prepared) -> Vec<Warning> {
