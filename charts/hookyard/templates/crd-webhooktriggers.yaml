@@ -93,6 +93,12 @@ spec:
                 required:
                 - when
                 type: object
+              cloudEvents:
+                description: "Sends the event as a CloudEvent in this mode, with all its attributes and extensions. A `payloadTemplate` replaces its data, and `Content-Type` is then the data's type. Default: the data alone."
+                enum:
+                - Binary
+                - Structured
+                type: string
               deadLetter:
                 description: How many FailedDeliveries to show, and how long to keep them.
                 nullable: true
