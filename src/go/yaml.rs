@@ -1,12 +1,15 @@
 //! Reading YAML as kubectl does: with YAML 1.1's types and merges, and the last of two equal keys.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use granit_parser::{Event, Parser, ScalarStyle, ScanError, Span, Tag};
+use granit_parser::{ErrorKind, Event, Parser, ScalarStyle, ScanError, Span, StructureStyle, Tag};
 use serde_json::{Map, Value};
 
 const MAX_DEPTH: usize = 150;
+/// Each takes a pass over the text.
+const MAX_TOUCHING_COMMENTS: usize = 16;
+const TAB: &str = "a line cannot start with a tab";
 const KNOWN_TAGS: [&str; 10] = ["str", "int", "float", "bool", "null", "binary", "timestamp", "merge", "map", "seq"];
 
 #[derive(Clone, Debug, Default)]
@@ -33,19 +36,41 @@ pub enum Oddity {
 
 /// The first document of a text that starts at this line. Aliases may add so many values, counting 32 bytes as one.
 pub fn read(text: &str, first_line: usize, allowance: usize) -> Result<Document, String> {
+    let spaced = spaced(text);
+    let options = granit_parser::options! { block_scalar_eof_without_line_feed: true, emit_comments: false };
     let mut reader = Reader {
-        events: &mut Parser::new_from_str(text),
+        events: &mut Parser::new_from_str_with_options(&spaced, options),
         first_line,
         line: first_line,
         allowance,
+        tabbed: (first_line..).zip(text.lines()).filter(|(_, line)| line.starts_with('\t')).map(|(at, _)| at).collect(),
+        open_brackets: 0,
         anchors: HashMap::new(),
         path: String::new(),
         remarks: Vec::new(),
     };
     let value = reader.next().and_then(|event| reader.node(event, 0));
+    let value = value.and_then(|value| reader.end().map(|()| value));
     value
         .map_err(|cause| format!("line {}: {cause}", reader.line))
         .map(|value| Document { value, remarks: reader.remarks })
+}
+
+/// Puts in the spaces that Go does without: for tabs that start a line, and before the first comments that touch a value.
+fn spaced(text: &str) -> String {
+    let untabbed = |line: &str| match line.strip_prefix('\t') {
+        Some(rest) => format!(" {}", rest.trim_start_matches('\t')),
+        None => line.to_owned(),
+    };
+    let mut text = String::from_iter(text.split_inclusive('\n').map(untabbed));
+    let touching = ["\"#", "'#", "]#", "}#"].iter().map(|pair| text.matches(pair).count()).sum::<usize>();
+    for _ in 0..touching.min(MAX_TOUCHING_COMMENTS) {
+        let error = Parser::new_from_str(&text).find_map(Result::err);
+        let error = error.filter(|error| *error.kind() == ErrorKind::CommentNotSeparated);
+        let Some(at) = error.and_then(|error| error.marker().byte_offset()) else { break };
+        text.insert(text.floor_char_boundary(at), ' ');
+    }
+    text
 }
 
 /// An integer in any base, as Go writes one.
@@ -97,6 +122,9 @@ struct Reader<'a, 'y> {
     first_line: usize,
     line: usize,
     allowance: usize,
+    /// The lines ahead that start with a tab.
+    tabbed: VecDeque<usize>,
+    open_brackets: usize,
     anchors: HashMap<usize, Value>,
     path: String,
     remarks: Vec<Remark>,
@@ -108,18 +136,50 @@ impl<'y> Reader<'_, 'y> {
         loop {
             match self.events.next() {
                 None => return Ok(Event::StreamEnd),
-                Some(Err(error)) => {
-                    self.line = self.first_line + error.marker().line().saturating_sub(1);
-                    return Err(error.info());
-                }
+                Some(Err(error)) => return Err(self.describe(&error)),
                 Some(Ok((event, span))) => {
                     self.line = self.first_line + span.start.line().saturating_sub(1);
                     if event.is_node() || matches!(event, Event::SequenceEnd | Event::MappingEnd) {
+                        self.refuse_tabs(&event, span)?;
                         return Ok(event);
                     }
                 }
             }
         }
+    }
+
+    /// Nothing may follow a document's value.
+    fn end(&mut self) -> Result<(), String> {
+        match self.events.next() {
+            Some(Err(error)) => Err(self.describe(&error)),
+            _ => Ok(()),
+        }
+    }
+
+    fn describe(&mut self, error: &ScanError) -> String {
+        self.line = self.first_line + error.marker().line().saturating_sub(1);
+        if self.open_brackets == 0 && self.tabbed.contains(&self.line) { TAB.to_owned() } else { error.info() }
+    }
+
+    /// Go takes a tab at the start of a line only in brackets or quotes, even if the line is otherwise empty.
+    fn refuse_tabs(&mut self, event: &Event, span: Span) -> Result<(), String> {
+        let is_quoted = matches!(event, Event::Scalar(_, ScalarStyle::SingleQuoted | ScalarStyle::DoubleQuoted, ..));
+        let last_line = self.first_line + span.end.line().saturating_sub(1);
+        while let Some(line) = self.tabbed.pop_front_if(|line| *line <= last_line) {
+            let is_in_quotes = is_quoted && line > self.line;
+            if self.open_brackets == 0 && !is_in_quotes {
+                self.line = line;
+                return Err(TAB.to_owned());
+            }
+        }
+        match event {
+            Event::SequenceStart(StructureStyle::Flow, ..) | Event::MappingStart(StructureStyle::Flow, ..) => {
+                self.open_brackets += 1;
+            }
+            Event::SequenceEnd | Event::MappingEnd => self.open_brackets = self.open_brackets.saturating_sub(1),
+            _ => {}
+        }
+        Ok(())
     }
 
     fn remark(&mut self, oddity: Oddity) {

@@ -37,6 +37,9 @@ pub fn documents_in(bytes: &[u8]) -> Result<Vec<Document>, String> {
                 documents.extend(items.into_iter().enumerate().rev().map(item));
             }
             Value::Null => {}
+            Value::String(text) if text.contains("kind:") => {
+                return Err("a document is one long text: is what follows each colon a plain space?".to_owned());
+            }
             value => found.push(Document { value, remarks }),
         }
     }

@@ -47,7 +47,7 @@ pub fn judge(Document { value, remarks }: &Document) -> Verdict {
         }
     }
     errors.extend(schema::check(&mut document));
-    errors.extend(metadata::check(&document["metadata"]));
+    errors.extend(metadata::check(&value["metadata"]));
     let object = serde_path_to_error::deserialize::<_, WebhookTrigger>(&document);
     if let (Err(error), true) = (&object, errors.is_empty()) {
         errors.push(format!("{}: {}", error.path(), error.inner()));

@@ -77,8 +77,11 @@ fn type_of(value: &Value) -> &'static str {
 
 fn walk(schema: &Value, value: &mut Value, path: &str, errors: &mut Vec<String>) {
     let Some(wanted) = schema["type"].as_str() else { return };
-    if let Some(whole) = value.as_f64().filter(|number| wanted == "integer" && value.is_f64() && number.fract() == 0.0)
+    if let Some(whole) = value.as_f64().filter(|number| wanted == "integer" && !value.is_i64() && number.fract() == 0.0)
     {
+        if whole.abs() >= i64::MAX as f64 {
+            return errors.push(format!("{path}: is too large"));
+        }
         *value = json!(whole as i64);
     }
     let found = type_of(value);

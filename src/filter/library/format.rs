@@ -110,10 +110,7 @@ fn clause(verb: char, precision: usize, value: &Value) -> Result<String, Fault> 
             let (digits, power) = float::scientific(*number, Some(6));
             let raised = |digit: u8| "⁰¹²³⁴⁵⁶⁷⁸⁹".chars().nth(usize::from(digit - b'0'));
             let raised = String::from_iter(format!("{:02}", power.abs()).bytes().filter_map(raised));
-            format!(
-                "{:>precision$}",
-                format!("{digits}\u{202F}×\u{202F}10{}{raised}", if power < 0 { "⁻" } else { "" })
-            )
+            format!("{:>precision$}", format!("{digits}×10{}{raised}", if power < 0 { "⁻" } else { "" }))
         }
         _ => return Err(UNSUITED),
     })

@@ -64,5 +64,6 @@ fn offset(zone: &str, at: i64) -> Option<i32> {
         return Some(if zone.starts_with('-') { -60 * minutes } else { 60 * minutes });
     }
     let zone = TimeZoneDatabase::bundled().get(if zone.is_empty() { "UTC" } else { zone }).ok()?;
-    Some(zone.to_offset(jiff::Timestamp::from_second(at).ok()?).seconds())
+    // CEL's times go on for a day longer than jiff's.
+    Some(zone.to_offset(jiff::Timestamp::from_second(at).unwrap_or(jiff::Timestamp::MAX)).seconds())
 }

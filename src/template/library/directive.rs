@@ -29,7 +29,7 @@ impl Directive {
             ('d' | 'b' | 'o' | 'O' | 'x' | 'X', Some(number), _) => return Ok(self.integer(number)),
             ('v', Some(number), _) if !data.text().contains(&b'.') => return Ok(self.integer(number)),
             ('c', Some(code), _) => character(code).to_string().into(),
-            ('U', Some(code @ 0..), _) => format!("U+{code:04X}").into(),
+            ('U', Some(code), _) => return Ok(self.code_point(code as u64)),
             ('f' | 'F' | 'e' | 'E' | 'g' | 'G', _, Some(number)) if number.is_finite() => return Ok(self.float(number)),
             ('v', _, Some(number)) if number.is_finite() && self.precision.is_some() => return Ok(self.float(number)),
             ('v' | 's' | 'd', _, Some(_)) => {
@@ -37,6 +37,7 @@ impl Directive {
             }
             ('x' | 'X', ..) => self.hex(&data.text()).into(),
             ('q', ..) => self.quoted(&self.cut(data), place),
+            ('v', ..) if self.has('#') && matches!(data, Data::Text(..)) => quote::quote(&self.cut(data), false).into(),
             ('s' | 'v', ..) => self.cut(data),
             (verb, ..) if "tdoObcUfFeEgG".contains(verb) => data.text().into_owned(),
             _ => {
@@ -91,6 +92,15 @@ impl Directive {
             format!("{}{}{prefix}{digits}", self.sign(number < 0), if self.verb == 'O' { "0o" } else { "" }).into(),
             b' ',
         )
+    }
+
+    fn code_point(&self, code: u64) -> Vec<u8> {
+        let mut text = format!("U+{code:0least$X}", least = self.precision.unwrap_or(0).max(4));
+        let character = u32::try_from(code).ok().and_then(char::from_u32);
+        if let Some(character) = character.filter(|character| self.has('#') && quote::is_printable(*character)) {
+            text += &format!(" '{character}'");
+        }
+        self.padded(text.into(), b' ')
     }
 
     fn float(&self, number: f64) -> Vec<u8> {

@@ -10,7 +10,10 @@ pub const ALL: &[Function] = &[
     helper("print [value] …", |call| print(call, false).map(Data::owned)),
     helper("println [value] …", |call| print(call, true).map(Data::owned)),
     helper("printf format [value] …", printf),
-    helper("html text …", |call| Ok(Data::Text(escape::markup(&print(call, false)?).into(), Form::Markup))),
+    helper("html text …", |call| {
+        let escaped = String::from_utf8_lossy(&escape::markup(&print(call, false)?)).replace("&quot;", "&#34;");
+        Ok(Data::Text(escaped.into_bytes().into(), Form::Markup))
+    }),
     helper("js text …", |call| Ok(Data::owned(escape::script(&print(call, false)?)))),
     helper("urlquery text …", |call| Ok(Data::Text(escape::percent(&print(call, false)?).into(), Form::Percent))),
 ];
