@@ -1,5 +1,6 @@
 """Checks that share no code with Hookyard. The function named on the command line gets standard input as JSON."""
 
+import datetime
 import hashlib
 import hmac
 import html.parser
@@ -31,6 +32,32 @@ def send_with_sdk(given: Json) -> Json:
 def read_with_sdk(request: Json) -> Json:
     event = from_http_event(HTTPMessage(request["headers"], request["body"].encode()))
     return {"id": event.get_id(), "type": event.get_type(), "subject": event.get_subject(), "data": event.get_data()}
+
+
+def post_with_sdk(given: Json) -> Json:
+    """Posts each event in the mode that it names. Returns what the SDK reads from what it sent."""
+    opener, events = urllib.request.build_opener(urllib.request.ProxyHandler({})), []
+    for case in given["events"]:
+        attributes = {**case["attributes"], "time": datetime.datetime.fromisoformat(case["attributes"]["time"])}
+        encode = to_binary_event if case["mode"] == "Binary" else to_structured_event
+        message = encode(CloudEvent(attributes, bytes(case["bytes"]) if "bytes" in case else case["data"]))
+        headers = {**message.headers, "Authorization": f"Bearer {given['token']}"}
+        opener.open(urllib.request.Request(given["url"], message.body, headers))
+        events.append(whole_event(message))
+    return events
+
+
+def read_whole_with_sdk(requests: Json) -> Json:
+    return [whole_event(HTTPMessage(request["headers"], bytes(request["body"]))) for request in requests]
+
+
+def whole_event(message: HTTPMessage) -> Json:
+    """Binary mode has no types, so attributes are text, and data that is not JSON is its bytes."""
+    event = from_http_event(message)
+    data = event.get_data()
+    if not isinstance(data, dict):
+        data = list(data.encode() if isinstance(data, str) else data or b"")
+    return {"data": data, **{name: str(value) for name, value in event.get_attributes().items()}}
 
 
 def verify_standard(given: Json) -> Json:

@@ -97,6 +97,16 @@ async fn edits_restarts_and_downtime_repeat_nothing() {
 }
 
 #[tokio::test]
+async fn every_keeps_its_beat_over_restarts_and_downtime() {
+    let every = || json!({"cron": "@every 90m"});
+    let mut clock = Clocked::at("2027-01-01T00:10:00Z").await;
+    assert_eq!(clock.run(every(), "2027-01-01T04:00:00Z").await, ["2027-01-01T01:40:00Z", "2027-01-01T03:10:00Z"]);
+    clock.fixture = clock.fixture.reopen().await;
+    clock.now = "2027-01-02T00:30:00Z".parse().unwrap();
+    assert_eq!(clock.run(every(), "2027-01-02T02:00:00Z").await, ["2027-01-02T00:10:00Z", "2027-01-02T01:40:00Z"]);
+}
+
+#[tokio::test]
 async fn the_operator_fires_schedules() {
     let (site, _operator) = Site::started().await;
     site.trigger("t", json!({"schedules": [{"name": "tick", "cron": "* * * * * *", "data": "{\"n\": 1.0}"}]})).await;
@@ -111,4 +121,6 @@ async fn the_operator_fires_schedules() {
             .await,
         "no date matches",
     );
+    let zoned = json!({"schedules": [{"name": "zoned", "cron": "CRON_TZ=Europe/Prague 0 9 * * *"}]});
+    assert_has(site.trigger_in_state("t", zoned, "InvalidSchedule").await, "set timeZone: Europe/Prague");
 }

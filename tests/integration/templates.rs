@@ -43,12 +43,12 @@ pub fn build(mut spec: Value, data: &str) -> Result<Request, String> {
     .build(&attempt)
 }
 
-fn body(content_type: &str, template: &str, data: &str) -> Result<String, String> {
+pub fn body(content_type: &str, template: &str, data: &str) -> Result<String, String> {
     let request = build(json!({"headers": {"Content-Type": content_type}, "payloadTemplate": template}), data)?;
     Ok(String::from_utf8_lossy(&request.body).into_owned())
 }
 
-fn url(template: &str, data: &str) -> Result<String, String> {
+pub fn url(template: &str, data: &str) -> Result<String, String> {
     build(json!({"url": template}), data).map(|request| request.url.to_string())
 }
 
