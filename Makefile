@@ -1,5 +1,6 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 IMAGE ?= hookyard:$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+GO_TOOLS := tools/kstatus tools/cronjob
 export PYTHONDONTWRITEBYTECODE := 1
 
 .PHONY: demo test lint generate image test-release fixtures bench soak test-tools
@@ -19,7 +20,7 @@ test-tools:
 	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool nginx
 	@tools/cluster/build etcd kube-apiserver kube-controller-manager kubectl helm >/dev/null
 	@tools/python -c pass
-	@go build -C tools/kstatus -o /dev/null .
+	@for tool in $(GO_TOOLS); do go build -C $$tool -o /dev/null . || exit; done
 
 lint:
 	@tools/require cargo go python3 cc venv shellcheck
@@ -30,8 +31,8 @@ lint:
 	tools/python tools/imports.py
 	tools/python -m mypy --strict tools tests/checkers
 	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/released tools/require
-	test -z "$$(gofmt -l tools/kstatus)"
-	go vet -C tools/kstatus .
+	test -z "$$(gofmt -l $(GO_TOOLS))"
+	for tool in $(GO_TOOLS); do go vet -C $$tool . || exit; done
 
 generate:
 	cargo build --locked

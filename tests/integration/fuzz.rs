@@ -8,6 +8,7 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 
+use crate::as_in::{CEL, Grammar, HELM, YAML, cel, helm};
 use crate::support::*;
 
 thread_local! {
@@ -167,6 +168,35 @@ fn random_filters_never_panic() {
         mutate_text(random, filter)
     };
     fuzz(make, |filter| is_result(crate::filters::evaluate(filter, "k8s.a", DATA)));
+}
+
+/// The cases that are put to the real things, with parts in the wrong places and bytes changed.
+fn scrambled(rules: &'static str) -> impl Fn(&mut StdRng) -> String + Send {
+    let grammar = Grammar::new(rules);
+    move |random| {
+        let case = grammar.scrambled(random);
+        mutate_text(random, case)
+    }
+}
+
+#[test]
+fn scrambled_calls_of_every_helper_never_panic() {
+    fuzz(scrambled(HELM), |case| is_result(crate::templates::body("text/plain", &helm::template(case), helm::DATA)));
+}
+
+#[test]
+fn scrambled_calls_of_every_function_of_cel_never_panic() {
+    let data = cel::data().to_string();
+    fuzz(scrambled(CEL), |case| is_result(crate::filters::evaluate(&format!("dyn({case}) != 1"), "t", &data)));
+}
+
+#[test]
+fn scrambled_manifests_never_panic() {
+    fuzz(scrambled(YAML), |file| {
+        let documents = hookyard::manifest::triggers_in(file.as_bytes());
+        let is_valid = documents.iter().flatten().any(|document| hookyard::manifest::judge(document).trigger.is_some());
+        is_result(documents) && is_valid
+    });
 }
 
 #[test]
