@@ -1,5 +1,7 @@
 //! Requests, which users make with annotations, and their outcomes.
 
+use std::ops::RangeInclusive;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +11,7 @@ pub const TEST: &str = "test";
 pub const TEST_EVENT: &str = "test-event";
 pub const ROTATE_SECRET: &str = "rotate-secret";
 pub const RETRY_NOW: &str = "retry-now";
+pub const RESEND: &str = "resend";
 pub const REPLAY_ALL: &str = "replay-all";
 pub const DISCARD_ALL: &str = "discard-all";
 pub const REPLAY: &str = "replay";
@@ -27,7 +30,7 @@ pub struct RequestStatus {
     pub outcome: RequestOutcome,
     /// What happened, in words.
     pub message: String,
-    /// For a bulk request, how many dead letters it has taken.
+    /// For a bulk request, how many dead letters or events it has taken.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub count: Option<i64>,
 }
@@ -87,6 +90,40 @@ impl BulkScope {
     pub fn until_micros(&self, now: i64) -> Result<i64, String> {
         self.until.as_ref().map_or(Ok(now), |until| Ok(instant("until", until, now)?.min(now)))
     }
+}
+
+/// Which of the history's events a `resend` covers.
+#[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct ResendScope {
+    /// Any value. It tells one request from the next.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<serde_json::Value>,
+    /// The earliest delivery: an RFC 3339 instant, or a duration before the request.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub since: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<String>,
+    /// An event's id, or a delivery's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub event_id: Option<String>,
+}
+
+impl ResendScope {
+    pub fn parse(value: &str) -> Result<Self, String> {
+        let scope: Self = serde_json::from_str(value)
+            .map_err(|error| format!(r#"the annotation must be JSON such as {{"since": "2h"}}: {error}"#))?;
+        if scope.since.is_none() && scope.event_id.is_none() {
+            return Err("the request needs since or eventId".to_owned());
+        }
+        Ok(scope)
+    }
+}
+
+/// The microseconds from `since` to `until`, each an instant or a duration before `now`. One that is not given is open.
+pub fn span(since: Option<&str>, until: Option<&str>, now: i64) -> Result<RangeInclusive<i64>, String> {
+    let first = since.map_or(Ok(0), |since| instant("since", since, now))?;
+    Ok(first..=until.map_or(Ok(i64::MAX), |until| instant("until", until, now))?)
 }
 
 fn instant(field: &str, text: &str, now: i64) -> Result<i64, String> {

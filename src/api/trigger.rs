@@ -138,6 +138,9 @@ pub struct WebhookTriggerSpec {
     /// How many FailedDeliveries to show, and how long to keep them.
     pub dead_letter: Option<DeadLetterSpec>,
 
+    /// Keeps delivered events, so that they can be sent again. Default: off, as their data is not masked.
+    pub history: Option<HistorySpec>,
+
     /// While true, events are kept and nothing is sent. Default: false.
     pub suspend: Option<bool>,
 }
@@ -465,6 +468,13 @@ pub struct DeadLetterSpec {
     pub limit: Option<i32>,
 
     /// How long a pending dead letter is kept. Default: 30d.
+    #[schemars(length(max = 32), pattern(duration::PATTERN))]
+    pub retention: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema, PartialEq)]
+pub struct HistorySpec {
+    /// How long a delivered event is kept, such as `72h`. It goes sooner if the namespace needs the room.
     #[schemars(length(max = 32), pattern(duration::PATTERN))]
     pub retention: Option<String>,
 }

@@ -55,8 +55,8 @@ pub struct WebhookTriggerStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_attempts: Vec<AttemptSummary>,
 
-    /// The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `replay-all` and
-    /// `discard-all`.
+    /// The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `resend`,
+    /// `replay-all` and `discard-all`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub requests: BTreeMap<String, RequestStatus>,
 }

@@ -48,6 +48,26 @@ pub async fn expire_keys(leader: Arc<Leader>, survey: Survey) {
     }
 }
 
+/// Deletes delivered events that are past their retention. They are not masked, so it does not wait long either.
+pub async fn expire_history(leader: Arc<Leader>, survey: Survey) {
+    loop {
+        sleep(EXPIRE_KEYS_EVERY).await;
+        let queues = survey.borrow().clone();
+        for queue in queues.iter().filter(|queue| queue.state.history.oldest.is_some()) {
+            let retention = match leader.registry.by_queue(queue.id).map(|entry| entry.trigger()) {
+                // A slip elsewhere in the spec can leave it with the default policy.
+                Some(trigger) if trigger.policy.history == 0 && !trigger.problems.is_empty() => continue,
+                Some(trigger) => trigger.policy.history,
+                None if queue.state.deleted_at.is_some() => 0,
+                None => continue,
+            };
+            while leader.store.expire_history(leader.term, queue, retention).await == Ok(true) {
+                sleep(BREATH).await;
+            }
+        }
+    }
+}
+
 /// Deletes the states of objects that no trigger watches any more. Shrinks the store's file, once it has stopped using
 /// its free space: that is cheaper when nothing has to be moved.
 pub async fn return_space(leader: Arc<Leader>) {

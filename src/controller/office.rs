@@ -84,6 +84,7 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
         spawn_vital("dead letters", dead_letters::run(leader.clone(), survey.clone())),
         spawn_vital("deleted triggers", clear_up::run(leader.clone(), survey.clone())),
         spawn_vital("keys", janitor::expire_keys(leader.clone(), survey.clone())),
+        spawn_vital("history", janitor::expire_history(leader.clone(), survey.clone())),
         spawn_vital("expiry", janitor::expire(leader.clone(), survey)),
         spawn_vital("store's health", follow_store_health(leader.clone())),
         spawn_vital("space", janitor::return_space(leader.clone())),

@@ -89,6 +89,8 @@ impl Reconciler {
         if served.acted {
             queue = leader.store.queue(entry.queue).await?;
             again = Some(Instant::now());
+        } else if served.waits_for_room {
+            again = Some(Instant::now() + RETRY_DELAY);
         }
         let saved = (queue.state.generation, queue.state.dead_letters);
         if saved != (state.trigger.generation, state.trigger.policy.dead_letters) {

@@ -8,10 +8,11 @@ use sha2::{Digest, Sha256};
 use super::events::{self, Severity};
 use super::leader::Leader;
 use super::{signing_secret, test_event};
-use crate::api::{self, BulkScope, RequestOutcome, RequestStatus};
+use crate::api::{self, BulkScope, RequestOutcome, RequestStatus, ResendScope};
+use crate::clock::Micros;
 use crate::registry::{Entry, State};
 use crate::source::Health;
-use crate::store::{Bulk, Queue, Recalled};
+use crate::store::{Bulk, Queue, Recalled, Resend};
 use crate::text::clip;
 use crate::trigger::{Signing, Trigger};
 
@@ -28,6 +29,8 @@ pub fn echo(annotations: &BTreeMap<String, String>, name: &str) -> Option<String
 pub struct Served {
     /// Whether the queue may have changed.
     pub acted: bool,
+    /// Another trigger may make that room, and this one is not told.
+    pub waits_for_room: bool,
     /// What kept a request from being taken further. It is tried again, and holds up no other.
     pub error: Option<anyhow::Error>,
 }
@@ -44,7 +47,7 @@ impl Served {
 /// Starts new requests, and takes bulk requests a step further.
 pub async fn serve(leader: &Leader, entry: &Entry, state: &State, sources: &Health, queue: &Queue) -> Served {
     let mut served = Served::default();
-    for name in [api::ROTATE_SECRET, api::RETRY_NOW, api::TEST, api::REPLAY_ALL, api::DISCARD_ALL] {
+    for name in [api::ROTATE_SECRET, api::RETRY_NOW, api::TEST, api::RESEND, api::REPLAY_ALL, api::DISCARD_ALL] {
         if let Some(value) = echo(state.object.annotations(), name)
             && !queue.state.has_handled(name, &value)
         {
@@ -56,6 +59,11 @@ pub async fn serve(leader: &Leader, entry: &Entry, state: &State, sources: &Heal
             let advanced = leader.store.advance_bulk(leader.term, queue.id, bulk).await;
             served.add(advanced.map(|_| true).map_err(Into::into));
         }
+    }
+    if queue.state.is_resending() {
+        let advanced = leader.store.advance_resend(leader.term, queue.id, state.trigger.policy.clone()).await;
+        served.waits_for_room = advanced == Ok(false);
+        served.add(advanced.map_err(Into::into));
     }
     served
 }
@@ -114,6 +122,10 @@ async fn start(
                 Err(cause) => return ended(RequestOutcome::Failed, cause),
             }
         }
+        api::RESEND => match resend(&state.trigger, &annotations[&api::annotation(name)], value, store.now().await?) {
+            Ok(request) => store.request_resend(term, entry.queue, request).await?,
+            Err(cause) => return ended(RequestOutcome::Failed, cause),
+        },
         _ => match BulkScope::parse(&annotations[&api::annotation(name)]) {
             Ok(scope) => {
                 let bulk = if name == api::REPLAY_ALL { replay(state) } else { Bulk::Discard };
@@ -127,6 +139,16 @@ async fn start(
         },
     }
     Ok(None)
+}
+
+fn resend(trigger: &Trigger, annotation: &str, value: &str, now: Micros) -> Result<Resend, String> {
+    let scope = ResendScope::parse(annotation)?;
+    let span = api::span(scope.since.as_deref(), scope.until.as_deref(), now)?;
+    if trigger.policy.history == 0 {
+        return Err("the trigger keeps no history: set spec.history.retention".to_owned());
+    }
+    let delivered = (*span.start()).max(now - trigger.policy.history)..=*span.end();
+    Ok(Resend { value: value.to_owned(), delivered, id: scope.event_id.map(|id| clip(&id, 2048).to_owned()) })
 }
 
 async fn rotate(

@@ -108,6 +108,8 @@ impl Dispatcher {
             result = record.summary.result(),
             "attempt"
         );
-        Settlement::attempted(claim, outcome, record, signal)
+        let mut settlement = Settlement::attempted(claim, outcome, record, signal);
+        settlement.has_history = sender.prepared.trigger.policy.history > 0;
+        settlement
     }
 }

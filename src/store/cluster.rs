@@ -8,7 +8,7 @@ use super::queue::{once, parcels};
 use super::sources::{alerts, followers};
 use super::transaction::Transaction;
 use super::transaction::payloads::Hold;
-use super::{Result, Store, StoreError, schema};
+use super::{Result, Store, StoreError, history, schema};
 
 const ROWS_AT_ONCE: i64 = 500;
 
@@ -119,15 +119,17 @@ fn erase_rows(transaction: &mut Transaction, id: QueueId) -> Result<bool> {
     let had_letters = !letters.is_empty();
     table::erase(transaction, letters)?;
     let had_log = trim::remove_until(transaction, id, i64::MAX)?;
+    let had_history = history::table::remove(transaction, id, i64::MAX, i64::MAX)?;
     let had_alerts = alerts::erase(transaction, id)?;
     let had_keys = once::delete(transaction, id, i64::MAX)?;
-    Ok(had_parcels || !deliveries.is_empty() || had_letters || had_log || had_keys || had_alerts)
+    Ok(had_parcels || !deliveries.is_empty() || had_letters || had_log || had_history || had_keys || had_alerts)
 }
 
 fn erase_queue(transaction: &mut Transaction, id: QueueId) -> Result<()> {
     past_requests::remember(transaction, id)?;
     let Some(queue) = transaction.queues.remove(&id) else { return Ok(()) };
     let own = [
+        "DELETE FROM activity WHERE queue = $1",
         "DELETE FROM checkpoints WHERE queue = $1",
         "DELETE FROM followers WHERE queue = $1",
         "DELETE FROM set_aside WHERE queue = $1",

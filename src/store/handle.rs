@@ -165,7 +165,8 @@ impl Store {
         self.read(|db| db.size_in_bytes()).await
     }
 
-    pub(super) async fn flush_log(&self) {
+    /// Writes the attempts that a flood has left in memory.
+    pub async fn flush_log(&self) {
         if self.0.signals.holds_attempts.load(Ordering::Acquire) {
             let (reply, flushed) = oneshot::channel();
             self.send(Message::Job(Job::FlushLog(reply)));

@@ -40,7 +40,7 @@ macro_rules! table {
     };
 }
 
-const TABLES: [Table; 21] = [
+const TABLES: [Table; 23] = [
     table!("queues", "0"),
     table!("payloads", "length(data)"),
     table!("holds", "0"),
@@ -50,6 +50,8 @@ const TABLES: [Table; 21] = [
     table!("letters", "length(state)"),
     table!("letter_events", "length(event)"),
     table!("attempts", "length(record)"),
+    table!("activity", "length(counts)"),
+    table!("history", "length(event)"),
     table!("checkpoints", "length(state)"),
     table!("feeds", "0"),
     table!("objects", "length(state)"),

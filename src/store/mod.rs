@@ -8,7 +8,7 @@
 //! | `transaction`, `arrivals`, `handle` | Locked queue rows, payloads and usage; the way to the store's threads |
 //! | `queue` | Triggers' rows and waiting deliveries |
 //! | `log`, `sources` | Attempts, and the states of watches, alerts and schedules |
-//! | `letters` | Dead letters and requests |
+//! | `letters`, `history` | Dead letters and requests; delivered events, which the log also makes give way |
 //! | `writer`, `cluster` | The thread that commits; adopting and erasing |
 //! | `open`, `migrate` | Starting, and moving to PostgreSQL |
 
@@ -17,6 +17,7 @@ mod cluster;
 mod db;
 mod error;
 mod handle;
+mod history;
 mod letters;
 mod log;
 pub mod migrate;
@@ -32,15 +33,16 @@ mod writer;
 pub use db::{PostgresAddress, Volume};
 pub use error::{Result, StoreError};
 pub use handle::{Claims, Publication, Queues, Store, Vitals};
+pub use history::Resend;
 pub use letters::{Letter, LetterAction, LetterRequest, Recalled, ReplayTarget, Written};
 pub use log::AttemptQuery;
 pub use model::{
-    Accepted, AttemptRecord, Batch, Bulk, Checkpoints, Claim, EventKey, FeedId, FollowerId, LoggedRequest,
+    Accepted, Activity, AttemptRecord, Batch, Bulk, Checkpoints, Claim, EventKey, FeedId, FollowerId, LoggedRequest,
     LoggedResponse, MAX_LOGGED_BODY_BYTES, NewEvent, ObjectState, Outcome, Position, Progress, Queue, QueueId,
-    QueueState, Settlement, Sighting, Target, Term, Transition,
+    QueueState, Settlement, Sighting, Tally, Target, Term, Transition,
 };
 pub use options::{Location, Options};
-pub use queue::{Gauges, NamespaceUsage, Registration};
+pub use queue::{Gauges, NamespaceUsage, Registration, Turn, Waiting};
 pub use sources::alerts::{Beat, Judged, Observation, Observations, Unsaid};
 pub use sources::{Backlog, Enrolment, FeedStep, Follower, Latest, Page, Stepped, Taker, Takings};
 pub use transaction::usage::Usage;

@@ -21,6 +21,8 @@ pub struct Policy {
     pub pace: Pace,
     pub max_backlog: i64,
     pub dead_letters: DeadLetterPolicy,
+    /// How long delivered events are kept, in microseconds. With 0 none is.
+    pub history: i64,
     pub suspended: bool,
 }
 
@@ -71,6 +73,7 @@ impl Default for Policy {
             },
             max_backlog: 1_000_000,
             dead_letters: DeadLetterPolicy::default(),
+            history: 0,
             suspended: false,
         }
     }
@@ -127,6 +130,8 @@ impl Policy {
                 retention: optional("spec.deadLetter.retention", &letters.retention)?
                     .map_or(default.dead_letters.retention, crate::clock::micros),
             },
+            history: optional("spec.history.retention", &spec.history.clone().unwrap_or_default().retention)?
+                .map_or(0, crate::clock::micros),
             suspended: spec.suspend.unwrap_or(false),
         })
     }

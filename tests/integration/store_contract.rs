@@ -147,6 +147,7 @@ impl Fixture {
     }
 
     pub async fn attempts(&self) -> Vec<AttemptRecord> {
+        self.store.flush_log().await;
         self.store
             .attempts(AttemptQuery { queue: self.queue, before: i64::MAX, limit: 1000, only_failures: false })
             .await

@@ -62,7 +62,7 @@ pub const RESOLVED: i64 = 2;
 
 impl Letter {
     /// The name of a delivery's FailedDelivery. It is the same after a crash, so there is never a second copy.
-    pub(super) fn name_for(trigger: &str, delivery_id: &str) -> String {
+    pub fn name_for(trigger: &str, delivery_id: &str) -> String {
         format!("{trigger}-{}", delivery_id.splitn(4, '-').last().unwrap_or_default().replace('-', ""))
     }
 

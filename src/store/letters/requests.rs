@@ -29,7 +29,7 @@ pub fn open_request(
     if state.has_handled(name, &status.value) {
         return Ok(false);
     }
-    state.requests.insert(name.to_owned(), Request { at, status, bulk });
+    state.requests.insert(name.to_owned(), Request { at, status, bulk, resend: None });
     transaction.has_news = true;
     Ok(true)
 }

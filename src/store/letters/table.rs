@@ -66,7 +66,11 @@ pub fn add(
     message: &str,
 ) -> Result<()> {
     let Delivery { id, queue, payload, size, .. } = *delivery;
-    let name = Letter::name_for(&transaction.queue(queue)?.name, &progress.id);
+    let mut name = Letter::name_for(&transaction.queue(queue)?.name, &progress.id);
+    if progress.resend.is_some() {
+        // Its delivery id may have a letter already.
+        name += &format!("-{id:x}");
+    }
     let letter = Letter::pending(id, queue, name, progress, reason, transaction.now);
     if payload == 0 {
         transaction

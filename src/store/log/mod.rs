@@ -2,6 +2,7 @@
 //!
 //! The log is bounded by count and by age, and is the first thing to give way when room is short.
 
+pub mod activity;
 pub mod held;
 mod read;
 pub mod table;

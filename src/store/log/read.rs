@@ -24,17 +24,15 @@ record! {
 }
 
 impl Store {
+    /// In a flood, up to a second's are left out unless `flush_log` comes first.
     pub async fn attempts(&self, query: AttemptQuery) -> Result<Vec<AttemptRecord>> {
-        self.flush_log().await;
         let options = self.0.options.clone();
         self.read(move |db| read(db, &options, query)).await
     }
 
-    /// The last few that have been written. In a flood that leaves out up to a second's.
     pub async fn recent_attempts(&self, queue: QueueId, limit: usize) -> Result<Vec<AttemptSummary>> {
-        let (options, query) =
-            (self.0.options.clone(), AttemptQuery { queue, before: i64::MAX, limit, only_failures: false });
-        Ok(self.read(move |db| read(db, &options, query)).await?.into_iter().map(|record| record.summary).collect())
+        let query = AttemptQuery { queue, before: i64::MAX, limit, only_failures: false };
+        Ok(self.attempts(query).await?.into_iter().map(|record| record.summary).collect())
     }
 }
 

@@ -35,7 +35,10 @@ impl Line {
         } else {
             let request = self.record.request.clone().map(|request| LoggedRequest { body: String::new(), ..request });
             let (summary, response) = (self.record.summary.clone(), self.record.response.clone());
-            serde_json::to_writer(bytes, &AttemptRecord { id: None, summary, request, response })?;
+            serde_json::to_writer(
+                bytes,
+                &AttemptRecord { id: None, row: self.record.row, summary, request, response },
+            )?;
         }
         Ok(())
     }

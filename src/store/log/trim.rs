@@ -6,13 +6,13 @@ use crate::store::db::{Value, params};
 use crate::store::model::{Queue, QueueId, footprint};
 use crate::store::transaction::Transaction;
 use crate::store::transaction::usage::Namespace;
-use crate::store::{Result, Store};
+use crate::store::{Result, Store, history};
 
 const QUEUES_AT_ONCE: i64 = 16;
 const ROWS_PER_QUEUE: i64 = 128;
 
-/// Frees about so many bytes from the largest logs of a namespace, or of all. The oldest successes go first, and
-/// failures only when those logs have nothing else. It does a bounded part. Returns whether anything went.
+/// Frees about so many bytes from the largest logs of a namespace, or of all, or from a history if that is larger. It
+/// does a bounded part. Returns whether anything went.
 pub fn make_way(transaction: &mut Transaction, namespace: Option<&Namespace>, bytes: i64) -> Result<bool> {
     let largest: Vec<QueueId> = match namespace {
         Some(Namespace { name, uid }) => {
@@ -26,6 +26,25 @@ pub fn make_way(transaction: &mut Transaction, namespace: Option<&Namespace>, by
         }
     };
     transaction.lock(largest.clone())?;
+    let queues = || largest.iter().filter_map(|id| transaction.queues.get(id));
+    let log_bytes = queues().map(|queue| queue.log_bytes - queue.state.history.row_bytes).max().unwrap_or(0);
+    let histories =
+        queues().map(|Queue { id, state, .. }| (state.history.row_bytes + state.history.payload_bytes, *id));
+    let (history_bytes, with_history) = histories.max().unwrap_or_default();
+    let from_history = |transaction: &mut Transaction| {
+        if with_history == 0 {
+            return Ok(false);
+        }
+        history::table::remove(transaction, with_history, i64::MAX, bytes)
+    };
+    if history_bytes > log_bytes && from_history(transaction)? {
+        return Ok(true);
+    }
+    if from_logs(transaction, &largest, bytes)? { Ok(true) } else { from_history(transaction) }
+}
+
+/// The oldest successes go first, and failures only when these logs have nothing else.
+fn from_logs(transaction: &mut Transaction, largest: &[QueueId], bytes: i64) -> Result<bool> {
     let sql = "SELECT queue, number, failed, payload, length(record) AS bytes FROM attempts
                WHERE queue = $1 AND failed <> $2 ORDER BY number LIMIT $3";
     // The first pass leaves out failures, and the second nothing.
@@ -53,8 +72,8 @@ pub fn make_way(transaction: &mut Transaction, namespace: Option<&Namespace>, by
 fn in_order(transaction: &mut Transaction, sql: &'static str, calls: Vec<Vec<Value>>) -> Result<Vec<Sized>> {
     let mut ranked = Vec::new();
     for rows in transaction.db.select_each::<Sized>(sql, calls)? {
-        let mut left =
-            rows.first().and_then(|row| transaction.queues.get(&row.queue)).map_or(0, |queue| queue.log_bytes);
+        let queue = rows.first().and_then(|row| transaction.queues.get(&row.queue));
+        let mut left = queue.map_or(0, |queue| queue.log_bytes - queue.state.history.row_bytes);
         for row in rows {
             let bytes = footprint(row.bytes);
             ranked.push((std::cmp::Reverse(left), row));

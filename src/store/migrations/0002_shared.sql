@@ -156,6 +156,29 @@ CREATE TABLE once_keys (
 );
 CREATE INDEX once_keys_by_age ON once_keys (queue, at);
 
+-- Each trigger's successes and failures by the minute and by the hour. The latest minute is in its queue's row.
+CREATE TABLE activity (
+    queue INTEGER PRIMARY KEY,
+    counts BLOB NOT NULL
+);
+
+-- Delivered events, under the ids of their deliveries' rows. They are counted in `log_bytes`, and give way as the log does.
+CREATE TABLE history (
+    id INTEGER PRIMARY KEY,
+    queue INTEGER NOT NULL,
+    at INTEGER NOT NULL,
+    delivery TEXT NOT NULL,
+    event_digest INTEGER NOT NULL,
+    attempts INTEGER NOT NULL,
+    payload INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    event BLOB NOT NULL,
+    UNIQUE (queue, delivery)
+);
+CREATE INDEX history_in_order ON history (queue, id);
+CREATE INDEX history_by_age ON history (queue, at, id);
+CREATE INDEX history_by_event ON history (queue, event_digest);
+
 -- Format 1 counted a pending letter's event and nothing else of letters or the log. The sums repeat `footprint`.
 UPDATE queues SET
     log_bytes = coalesce((

@@ -15,6 +15,9 @@ pub struct AttemptRecord {
     /// Its number in the trigger's log, which the store gives it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id: Option<i64>,
+    /// Where its delivery went on to wait, which finds that at once in any backlog.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub row: Option<i64>,
     #[serde(flatten)]
     pub summary: AttemptSummary,
     /// Absent if the request could not be rendered.

@@ -40,6 +40,9 @@ pub struct Progress {
     /// For a replay, the dead letter.
     #[serde(default, skip_serializing_if = "is_default")]
     pub letter: Option<i64>,
+    /// For an event from the history, the request that sends it again.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub resend: Option<i64>,
     /// The last failed attempts.
     #[serde(default, skip_serializing_if = "is_default")]
     pub history: Vec<AttemptSummary>,
@@ -122,6 +125,8 @@ pub struct Settlement {
     pub(in crate::store) attempt: Option<Arc<AttemptRecord>>,
     /// Whether the log should point to the payload for the request's body, and make no copy.
     pub(in crate::store) shares_body: bool,
+    /// Whether the event goes into the history, if it was delivered.
+    pub has_history: bool,
     pub(in crate::store) signal: Option<Signal>,
     pub(in crate::store) breaker: Option<Breaker>,
 }
@@ -134,13 +139,15 @@ impl Settlement {
             outcome,
             attempt: None,
             shares_body: false,
+            has_history: false,
             signal: None,
             breaker: claim.breaker,
         }
     }
 
     /// `signal` is `None` if the attempt says nothing about the trigger's receiver.
-    pub fn attempted(claim: Claim, outcome: Outcome, record: AttemptRecord, signal: Option<Signal>) -> Self {
+    pub fn attempted(claim: Claim, outcome: Outcome, mut record: AttemptRecord, signal: Option<Signal>) -> Self {
+        record.row = outcome.delay().map(|_| claim.delivery.id);
         let data = &claim.event.data;
         let logged = &data[..data.len().min(MAX_LOGGED_BODY_BYTES)];
         // Pointing keeps the whole event, so it pays only if the copies together would be larger.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::activity::Tally;
 use super::request::{Bulk, Request};
 use super::sparse::is_default;
 use crate::api::{self, FilterErrors, RequestOutcome, RequestStatus};
@@ -24,6 +25,7 @@ pub struct Queue {
     pub name: String,
     /// What its waiting events and unresolved dead letters take, apart from their payloads.
     pub bytes: i64,
+    /// With the history's rows.
     pub log_bytes: i64,
     pub resolved_bytes: i64,
     /// When a replica should next look for something to send, on the wall clock.
@@ -67,6 +69,11 @@ pub struct QueueState {
     pub once: OnceCounts,
     #[serde(skip_serializing_if = "is_default")]
     pub alerts: AlertCounts,
+    #[serde(skip_serializing_if = "is_default")]
+    pub history: HistoryCounts,
+    /// The last minute in which there was an attempt.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(in crate::store) minute: Tally,
     pub(in crate::store) requests: BTreeMap<String, Request>,
 
     /// How many of the parcels that hold `pending` deliveries are yet to be unpacked.
@@ -117,6 +124,17 @@ pub struct AlertCounts {
     pub changes: i64,
 }
 
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq)]
+#[serde(default)]
+pub struct HistoryCounts {
+    /// Its part of `log_bytes`.
+    pub row_bytes: i64,
+    /// The events that are in payloads, which others may hold too.
+    pub payload_bytes: i64,
+    /// No event in it was delivered earlier. It is `None` if there is none.
+    pub oldest: Option<Micros>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct OpenClaim {
     pub row: i64,
@@ -162,6 +180,21 @@ impl QueueState {
             .get(bulk.name())
             .and_then(|request| request.bulk.as_ref())
             .is_some_and(|progress| progress.cursor.is_some())
+    }
+
+    /// Whether a resend has events left to look at.
+    pub fn is_resending(&self) -> bool {
+        let progress = self.requests.get(api::RESEND).and_then(|request| request.resend.as_ref());
+        progress.is_some_and(|progress| progress.next <= progress.last)
+    }
+
+    /// Counts the end of one delivery towards the resend that made it.
+    pub(in crate::store) fn count_resent(&mut self, made_at: i64, delivered: bool) {
+        let Some(request) = self.requests.get_mut(api::RESEND).filter(|request| request.at == made_at) else { return };
+        if let Some(progress) = &mut request.resend {
+            *(if delivered { &mut progress.delivered } else { &mut progress.failed }) += 1;
+        }
+        request.describe_resend();
     }
 
     /// Counts the end of one replay towards the bulk request that made it.

@@ -13,6 +13,8 @@ pub struct Request {
     pub status: RequestStatus,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bulk: Option<BulkProgress>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resend: Option<Box<ResendProgress>>,
 }
 
 /// What is kept of a value once another has taken its place.
@@ -48,6 +50,23 @@ pub struct BulkProgress {
     pub failed: i64,
 }
 
+#[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq)]
+pub struct ResendProgress {
+    /// When the events were delivered.
+    pub since: i64,
+    pub until: i64,
+    /// An event's id, or a delivery's.
+    pub id: Option<String>,
+    /// The history's rows that are yet to be looked at.
+    pub next: i64,
+    pub last: i64,
+    /// How many were covered when the request was made.
+    pub total: i64,
+    pub taken: i64,
+    pub delivered: i64,
+    pub failed: i64,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bulk {
     Replay { ordered: bool },
@@ -61,6 +80,24 @@ impl Bulk {
 }
 
 impl Request {
+    pub fn describe_resend(&mut self) {
+        let Some(ResendProgress { next, last, total, taken, delivered, failed, .. }) = self.resend.as_deref() else {
+            return;
+        };
+        let mut message = format!("resent {}: {delivered} delivered, {failed} failed", count(*taken, "event"));
+        if next <= last {
+            message += &format!(", {} to come", total - taken);
+        } else if taken < total {
+            message += &format!(", and {} more had left the history", total - taken);
+        }
+        let outcome = match next > last && delivered + failed >= *taken {
+            false => RequestOutcome::InProgress,
+            true if delivered >= total => RequestOutcome::Succeeded,
+            true => RequestOutcome::Failed,
+        };
+        self.status = RequestStatus { count: Some(*taken), ..RequestStatus::new(&self.status.value, outcome, message) };
+    }
+
     /// Brings the status up to date with the progress. `name` is the request's.
     pub fn describe_bulk(&mut self, name: &str) {
         let Some(BulkProgress { scope, cursor, taken, delivered, failed }) = &self.bulk else { return };

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use super::rows;
 use crate::clock::Micros;
 use crate::event::Event;
-use crate::store::db::{FromRow, Json, Row, params};
+use crate::store::db::{Driver, FromRow, Json, Row, params};
 use crate::store::model::{Delivery, PayloadId, Progress, RowId};
 use crate::store::transaction::Transaction;
 use crate::store::transaction::aside::{row_fault, set_aside};
@@ -95,6 +95,14 @@ fn read(row: &Row, events: &Events) -> Result<Loaded> {
         }
     };
     Ok(Loaded { delivery, accepted_at: row.get("accepted_at")?, progress, event, sharers })
+}
+
+/// The event of a row that has the columns `payload` and `event`. It is `None` if the payload has just gone.
+pub fn event_of(db: &mut dyn Driver, row: &Row) -> Result<Option<Event>> {
+    match row.get("payload")? {
+        0 => Ok(Some(Event::from_encoded(row.get("event")?)?)),
+        id => payloads::select(db, vec![id])?.first().map(|row| Ok(Payload::from_row(row)?.event)).transpose(),
+    }
 }
 
 /// Takes a row out of its queue, which must be locked, and keeps it with its payload.

@@ -9,6 +9,8 @@ mod registration;
 pub mod rows;
 mod seen;
 mod survey;
+mod waiting;
 
 pub use registration::Registration;
 pub use survey::{Gauges, NamespaceUsage};
+pub use waiting::{Turn, Waiting};

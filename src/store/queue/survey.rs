@@ -93,7 +93,7 @@ impl Store {
         self.mended(self.read(|db| db.query("SELECT * FROM queues WHERE namespace = $1", values)).await?).await
     }
 
-    async fn queues_by_id(&self, ids: Vec<QueueId>) -> Result<Vec<Queue>> {
+    pub(in crate::store) async fn queues_by_id(&self, ids: Vec<QueueId>) -> Result<Vec<Queue>> {
         self.mended(self.read(|db| db.query("SELECT * FROM queues WHERE id = ANY($1)", params![ids])).await?).await
     }
 

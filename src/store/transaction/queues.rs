@@ -5,7 +5,7 @@ use bytes::{Buf, BufMut, Bytes};
 use super::aside::set_aside;
 use crate::clock::{Micros, NEVER};
 use crate::store::db::{Driver, FromRow, Json, Row, params, record};
-use crate::store::model::{AlertCounts, LetterCounts, OnceCounts, OpenClaim, Queue, QueueState};
+use crate::store::model::{AlertCounts, HistoryCounts, LetterCounts, OnceCounts, OpenClaim, Queue, QueueState};
 use crate::store::{Result, StoreError};
 
 const PACKED_CLAIM_BYTES: usize = 20;
@@ -76,6 +76,8 @@ record! {
         log_failures: i64,
         latest_due: Micros,
         oldest_key: Option<Micros>,
+        oldest_in_history: Option<Micros>,
+        history_bytes: i64,
         alerts: i64,
         pending_alerts: i64,
         firing_alerts: i64,
@@ -100,6 +102,8 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
                    (SELECT count(*) FROM attempts WHERE queue = $1 AND failed = 1) AS log_failures,
                    (SELECT coalesce(max(due), 0) FROM deliveries WHERE queue = $1 AND due < $2) AS latest_due,
                    (SELECT min(at) FROM once_keys WHERE queue = $1) AS oldest_key,
+                   (SELECT min(at) FROM history WHERE queue = $1) AS oldest_in_history,
+                   (SELECT CAST(coalesce(sum(size), 0) AS BIGINT) FROM history WHERE queue = $1) AS history_bytes,
                    (SELECT count(*) FROM alerts WHERE queue = $1) AS alerts,
                    (SELECT count(*) FROM alerts WHERE queue = $1 AND alerts.phase = 1) AS pending_alerts,
                    (SELECT count(*) FROM alerts WHERE queue = $1 AND alerts.phase = 2) AS firing_alerts,
@@ -123,6 +127,8 @@ pub fn mend(db: &mut dyn Driver, row: &Row, cause: &StoreError, now: Micros) -> 
             messages: found.alert_messages,
             changes: 0,
         },
+        // The sizes only decide what gives way first, so a rough one will do.
+        history: HistoryCounts { row_bytes: found.history_bytes, payload_bytes: 0, oldest: found.oldest_in_history },
         parcels,
         log_top,
         log_failures,

@@ -5,8 +5,10 @@ use std::time::Duration;
 use crate::clock::micros;
 use crate::pacing::{Replica, Signal};
 use crate::store::Result;
+use crate::store::history;
 use crate::store::letters::replay::Replaying;
 use crate::store::letters::{requests, table};
+use crate::store::log::activity;
 use crate::store::log::table::Line;
 use crate::store::model::{Outcome, Settlement};
 use crate::store::queue::rows;
@@ -36,7 +38,7 @@ pub fn settle(
 ) -> Result<Vec<Line>> {
     let mut replaying = Replaying::lock(transaction, settlements.iter().map(|settlement| &settlement.progress))?;
     let (mut finished, mut lines) = (Vec::with_capacity(settlements.len()), Vec::new());
-    let mut recovered = Vec::new();
+    let (mut recovered, mut for_history) = (Vec::new(), Vec::new());
     for settlement in settlements {
         let Settlement { delivery, outcome, .. } = settlement;
         let Some(queue) = transaction.queues.get_mut(&delivery.queue) else { continue };
@@ -66,8 +68,14 @@ pub fn settle(
             state.gate.rest(PAUSE_WITHOUT_SPACE, state.gate.time(now));
         } else if *outcome != Outcome::Released && apply(transaction, settlement, &mut replaying, detail)? {
             finished.push(*delivery);
+            let is_delivered = *outcome == Outcome::Delivered && settlement.progress.test.is_none();
+            if is_delivered && settlement.has_history && detail == Detail::Full {
+                for_history.push(settlement);
+            }
         }
     }
+    history::table::keep(transaction, &for_history)?;
+    activity::count(transaction, &lines)?;
     rows::remove(transaction, &finished)?;
     for queue in recovered {
         rows::make_retries_due(transaction, queue)?;
@@ -95,6 +103,10 @@ fn apply(
         Outcome::Dropped if progress.letter.is_none() => state.dropped += 1,
         Outcome::Filtered(Some(error)) => state.count_filter_error(error, now),
         Outcome::Retry(_) | Outcome::Spared | Outcome::Dropped | Outcome::Filtered(None) | Outcome::Released => {}
+    }
+    if let Some(request) = progress.resend.filter(|_| outcome.delay().is_none()) {
+        state.count_resent(request, *outcome == Outcome::Delivered);
+        transaction.has_news = true;
     }
     if let Some(request) = progress.test {
         requests::test_ended(transaction, delivery.queue, request, attempt.as_ref().map(|record| &record.summary))?;
