@@ -220,7 +220,7 @@ spec:
                 additionalProperties:
                   properties:
                     count:
-                      description: For a bulk request, how many dead letters it has taken.
+                      description: For a bulk request, how many dead letters or events it has taken.
                       format: int64
                       nullable: true
                       type: integer

@@ -40,6 +40,161 @@ metadata:
   annotations:
     argocd.argoproj.io/sync-options: Prune=false,Delete=false
     kustomize.toolkit.fluxcd.io/prune: disabled
+  name: deliveryqueries.hookyard.dev
+spec:
+  group: hookyard.dev
+  names:
+    kind: DeliveryQuery
+    plural: deliveryqueries
+    singular: deliveryquery
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.ask
+      name: Ask
+      type: string
+    - jsonPath: .spec.triggerName
+      name: Trigger
+      type: string
+    - jsonPath: .status.outcome
+      name: Outcome
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          A DeliveryQuery asks the operator about a trigger of its namespace. Create one,
+          read the answer from its status, and delete it. One that is left goes after a
+          minute.
+        properties:
+          spec:
+            description: The question. It cannot be changed.
+            properties:
+              ask:
+                description: "Attempts: a page of the log, newest first. Attempt: one of those. Deliveries: a page of those that wait, as they are due. Delivery: what is known of one. Counts: successes and failures over the last hour and day."
+                enum:
+                - Attempts
+                - Attempt
+                - Deliveries
+                - Delivery
+                - Counts
+                type: string
+              attempt:
+                description: For Attempt, its `id` in the log.
+                format: int64
+                nullable: true
+                type: integer
+              brief:
+                description: "Leaves requests and responses out of Attempts, and the hours out of Counts. Default: false."
+                nullable: true
+                type: boolean
+              continue:
+                description: The `continue` of the page before.
+                maxLength: 64
+                nullable: true
+                type: string
+              eventType:
+                description: Narrows a page to events of this type. A `*` matches any run of characters.
+                maxLength: 1024
+                nullable: true
+                type: string
+              id:
+                description: Narrows a page to an event's or a delivery's id. For Delivery, the delivery's.
+                maxLength: 1024
+                nullable: true
+                type: string
+              limit:
+                description: "The most items in a page. Default: 50."
+                format: int32
+                maximum: 200
+                minimum: 1
+                nullable: true
+                type: integer
+              result:
+                description: Narrows a page by result. That of a waiting delivery is Failed or Untried.
+                enum:
+                - Succeeded
+                - Failed
+                - Untried
+                type: string
+              row:
+                description: >-
+                  For Delivery, its `row` from a page of Deliveries. Without it, one that has had
+                  no attempt is not found.
+                format: int64
+                nullable: true
+                type: integer
+              since:
+                description: "Narrows a page to what was attempted or accepted since then: an RFC 3339 instant, or a duration before now."
+                maxLength: 64
+                nullable: true
+                type: string
+              triggerName:
+                description: The trigger, in this namespace.
+                maxLength: 63
+                nullable: true
+                type: string
+              triggerNames:
+                description: For Counts, further triggers. Those that are not there are left out.
+                items:
+                  maxLength: 63
+                  type: string
+                maxItems: 50
+                nullable: true
+                type: array
+              until:
+                description: The same, for the latest.
+                maxLength: 64
+                nullable: true
+                type: string
+            required:
+            - ask
+            type: object
+            x-kubernetes-validations:
+            - message: spec is immutable
+              rule: self == oldSelf
+            - message: triggerName is required
+              rule: has(self.triggerName) || self.ask == 'Counts'
+          status:
+            description: The answer. It is written once.
+            nullable: true
+            properties:
+              answer:
+                description: "At most 256 KiB. A page is as in the HTTP API: `items`, and `continue` if there may be more."
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              message:
+                description: Why it failed.
+                nullable: true
+                type: string
+              outcome:
+                description: Succeeded or Failed.
+                enum:
+                - InProgress
+                - Succeeded
+                - Failed
+                type: string
+            required:
+            - outcome
+            type: object
+        required:
+        - spec
+        title: DeliveryQuery
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: faileddeliveries.hookyard.dev
 spec:
   group: hookyard.dev
@@ -257,7 +412,7 @@ spec:
                 additionalProperties:
                   properties:
                     count:
-                      description: For a bulk request, how many dead letters it has taken.
+                      description: For a bulk request, how many dead letters or events it has taken.
                       format: int64
                       nullable: true
                       type: integer
@@ -509,6 +664,19 @@ spec:
                   rule: self.all(name, name.matches("^[!#$%&'*+.^_`|~0-9A-Za-z-]{1,256}$"))
                 - message: a header is set twice, in different letter case
                   rule: self.all(one, self.exists_one(other, one.lowerAscii() == other.lowerAscii()))
+              history:
+                description: "Keeps delivered events, so that they can be sent again. Default: off, as their data is not masked."
+                nullable: true
+                properties:
+                  retention:
+                    description: >-
+                      How long a delivered event is kept, such as `72h`. It goes sooner if the
+                      namespace needs the room.
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                    type: string
+                type: object
               interpolateStrings:
                 description: "In a JSON body, makes a string that is one action alone, such as `\"{{.count}}\"`, become the value itself. Default: false."
                 nullable: true
@@ -1129,7 +1297,7 @@ spec:
                 additionalProperties:
                   properties:
                     count:
-                      description: For a bulk request, how many dead letters it has taken.
+                      description: For a bulk request, how many dead letters or events it has taken.
                       format: int64
                       nullable: true
                       type: integer
@@ -1151,7 +1319,7 @@ spec:
                   - outcome
                   - value
                   type: object
-                description: "The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `replay-all` and `discard-all`."
+                description: "The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `resend`, `replay-all` and `discard-all`."
                 type: object
               signing:
                 description: With Ed25519, what a receiver needs to verify signatures.
@@ -1201,9 +1369,13 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [faileddeliveries]
     verbs: [get, list, watch, create, delete]
-  # Write conditions, counters and the outcomes of requests.
+  # See queries, and delete those that are left.
   - apiGroups: [hookyard.dev]
-    resources: [webhooktriggers/status, faileddeliveries/status]
+    resources: [deliveryqueries]
+    verbs: [list, watch, delete]
+  # Write conditions, counters, the outcomes of requests and the answers to queries.
+  - apiGroups: [hookyard.dev]
+    resources: [webhooktriggers/status, faileddeliveries/status, deliveryqueries/status]
     verbs: [update]
   # Read labelled Secrets (RBAC cannot narrow by label), and make and rotate signing Secrets.
   - apiGroups: [""]
@@ -1281,6 +1453,9 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [webhooktriggers, faileddeliveries, attempts]
     verbs: [get, list, watch]
+  - apiGroups: [hookyard.dev]
+    resources: [deliveryqueries]
+    verbs: [get, list, watch, create, delete]
 ---
 # Also replays and discards them. Bulk requests are annotations on triggers, so it can edit those.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -1295,6 +1470,9 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [webhooktriggers, faileddeliveries, attempts]
     verbs: [get, list, watch]
+  - apiGroups: [hookyard.dev]
+    resources: [deliveryqueries]
+    verbs: [get, list, watch, create, delete]
   - apiGroups: [hookyard.dev]
     resources: [faileddeliveries]
     verbs: [patch, update, delete, deletecollection]
@@ -1337,6 +1515,9 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [attempts]
     verbs: [get, list, watch]
+  - apiGroups: [hookyard.dev]
+    resources: [deliveryqueries]
+    verbs: [get, list, watch, create, delete]
   - apiGroups: [hookyard.dev]
     resources: [events]
     verbs: [create]

@@ -5,6 +5,7 @@
 pub mod alert;
 pub mod api;
 pub mod cli;
+pub mod client;
 pub mod clock;
 pub mod cluster;
 pub mod controller;
@@ -16,6 +17,7 @@ pub mod logging;
 pub mod manifest;
 pub mod metrics;
 pub mod pacing;
+pub mod query;
 pub mod registry;
 pub mod server;
 pub mod signing;

@@ -91,6 +91,11 @@ pub fn causes(error: &dyn std::error::Error) -> String {
     text
 }
 
+/// JSON leaves these as they are, and YAML does not allow them.
+pub fn breaks_yaml(character: char) -> bool {
+    matches!(character, '\u{7F}'..='\u{9F}' | '\u{FFFE}' | '\u{FFFF}')
+}
+
 /// `1 dead letter`, `2 dead letters`.
 pub fn count(number: i64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

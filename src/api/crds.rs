@@ -3,12 +3,12 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::{FailedDelivery, WebhookTrigger};
+use super::{DeliveryQuery, FailedDelivery, WebhookTrigger};
 
 const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
-/// Both CRDs, WebhookTrigger's first.
-pub fn all() -> [Value; 2] {
+/// WebhookTrigger's is the first.
+pub fn all() -> [Value; 3] {
     let mut trigger = json!(WebhookTrigger::crd());
     if let Some(root) = trigger.pointer_mut(SCHEMA) {
         // The name is a label's value on each FailedDelivery.
@@ -17,7 +17,7 @@ pub fn all() -> [Value; 2] {
             "message": "a trigger's name may have at most 63 characters",
         }]);
     }
-    [trigger, json!(FailedDelivery::crd())].map(|mut crd| {
+    [trigger, json!(FailedDelivery::crd()), json!(DeliveryQuery::crd())].map(|mut crd| {
         tidy(&mut crd);
         crd
     })

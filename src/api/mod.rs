@@ -1,16 +1,18 @@
-//! The two kinds, as Kubernetes stores them, and the names that users type.
+//! The three kinds, as Kubernetes stores them, and the names that users type.
 //!
 //! Field comments here become the CRDs' descriptions, `kubectl explain` and docs/reference.md.
 
 pub mod crds;
 pub mod duration;
 mod failed_delivery;
+mod query;
 pub mod reference;
 mod requests;
 mod trigger;
 mod trigger_status;
 
 pub use failed_delivery::*;
+pub use query::*;
 pub use requests::*;
 pub use trigger::*;
 pub use trigger_status::*;

@@ -4,8 +4,11 @@ use std::ops::RangeInclusive;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use super::FailureReason;
+
+const MAX_ECHO_BYTES: usize = 512;
 
 pub const TEST: &str = "test";
 pub const TEST_EVENT: &str = "test-event";
@@ -20,6 +23,14 @@ pub const DISCARD: &str = "discard";
 /// The annotation that makes the request of this name.
 pub fn annotation(request: &str) -> String {
     format!("{}/{request}", super::GROUP)
+}
+
+/// A value as the status shows it. A very long one is cut, and told from others by its hash.
+pub fn echoed(value: &str) -> String {
+    if value.len() <= MAX_ECHO_BYTES {
+        return value.to_owned();
+    }
+    format!("{}…{}", crate::text::clip(value, MAX_ECHO_BYTES), hex::encode(&Sha256::digest(value)[..8]))
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema, PartialEq)]

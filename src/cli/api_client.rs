@@ -29,6 +29,12 @@ pub struct Options {
     ca_file: Option<PathBuf>,
 }
 
+impl Options {
+    pub fn has_credentials(&self) -> bool {
+        self.token.is_some() || self.service_account.is_some()
+    }
+}
+
 pub struct ApiClient {
     http: reqwest::Client,
     server: Url,

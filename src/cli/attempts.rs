@@ -1,10 +1,9 @@
 //! `hookyard attempts`.
 
-use http::Method;
-
-use super::api_client::{self, ApiClient};
+use super::api_client;
 use super::output::{self, Format, Output};
-use crate::server::AttemptPage;
+use super::reader::{self, Narrowing, Reader};
+use crate::api::{DeliveryQuerySpec, Question};
 use crate::store::AttemptRecord;
 
 #[derive(clap::Args)]
@@ -12,13 +11,10 @@ pub struct Args {
     /// The trigger's name
     trigger: String,
     /// An attempt's ID from the list, to show its request and response
+    #[arg(conflicts_with = "narrowing")]
     id: Option<i64>,
-    /// Only attempts that failed
-    #[arg(long, conflicts_with = "id")]
-    failed: bool,
-    /// Only the attempts of this event id or delivery id
-    #[arg(long, conflicts_with = "id", value_name = "ID")]
-    event: Option<String>,
+    #[command(flatten)]
+    narrowing: Narrowing,
     /// How many to list, newest first
     #[arg(long, default_value_t = 20)]
     limit: usize,
@@ -29,30 +25,15 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, kubernetes: super::kubernetes::Options) -> anyhow::Result<bool> {
-    let client = ApiClient::new(&args.api, &kubernetes).await?;
-    if let Some(id) = args.id {
-        let record: AttemptRecord = client
-            .send(client.request(Method::GET, &["triggers", &args.trigger, "attempts", &id.to_string()], &[]))
-            .await?;
+    let reader = Reader::new(&args.api, &kubernetes).await?;
+    if args.id.is_some() {
+        let spec = DeliveryQuerySpec { attempt: args.id, ..reader::about(&args.trigger, Question::Attempt) };
+        let record: AttemptRecord = reader.ask(spec).await?;
         return args.output.print(&record, || whole(&record)).map(|()| true);
     }
-    let mut all = AttemptPage::default();
-    while all.items.len() < args.limit {
-        let limit = (args.limit - all.items.len()).to_string();
-        let query = [
-            ("limit", Some(limit)),
-            ("continue", all.next.take()),
-            ("failed", Some(args.failed.to_string())),
-            ("id", args.event.clone()),
-        ];
-        let page: AttemptPage =
-            client.send(client.request(Method::GET, &["triggers", &args.trigger, "attempts"], &query)).await?;
-        all.items.extend(page.items);
-        all.next = page.next;
-        if all.next.is_none() {
-            break;
-        }
-    }
+    let spec = args.narrowing.spec(&args.trigger, Question::Attempts)?;
+    let brief = Some(args.output.format == Format::Text);
+    let all = reader.list::<AttemptRecord>(DeliveryQuerySpec { brief, ..spec }, args.limit).await?;
     if all.items.is_empty() && args.output.format == Format::Text {
         eprintln!("No attempts found.");
         return Ok(true);

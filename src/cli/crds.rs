@@ -6,7 +6,7 @@ use crate::api::{crds, reference};
 #[derive(clap::Args)]
 pub struct Args {
     /// Only this kind's
-    #[arg(value_parser = ["webhooktriggers", "faileddeliveries"])]
+    #[arg(value_parser = ["webhooktriggers", "faileddeliveries", "deliveryqueries"])]
     kind: Option<String>,
     /// Print the field reference, in Markdown
     #[arg(long, conflicts_with = "kind")]

@@ -8,10 +8,10 @@ use futures::StreamExt;
 use kube::api::ListParams;
 use kube::{Client, ResourceExt};
 
-use super::annotate::{self, Report, Target, Waiting};
 use super::kubernetes;
-use crate::api::{self, BulkScope, FailedDelivery, FailureReason, RequestOutcome, WebhookTrigger};
-use crate::clock::{self, Micros, SECOND};
+use super::outcomes::{self, Waiting};
+use crate::api::{self, BulkScope, FailedDelivery, FailureReason, RequestOutcome, RequestStatus, WebhookTrigger};
+use crate::client::request::{self, Report, Target};
 use crate::cluster::{self, Scope};
 
 const REQUESTS_AT_ONCE: usize = 16;
@@ -59,7 +59,7 @@ struct Selection {
 
 pub async fn replay(args: Args, kubernetes: kubernetes::Options) -> anyhow::Result<bool> {
     let selection = select(&args, &kubernetes.client().await?).await?;
-    annotate::print(&selection.request(api::REPLAY_ALL, api::REPLAY, args.waiting).await, args.waiting.output)
+    outcomes::print(&selection.request(api::REPLAY_ALL, api::REPLAY, args.waiting).await, args.waiting.output)
 }
 
 pub async fn discard(DiscardArgs { args, yes }: DiscardArgs, kubernetes: kubernetes::Options) -> anyhow::Result<bool> {
@@ -67,7 +67,7 @@ pub async fn discard(DiscardArgs { args, yes }: DiscardArgs, kubernetes: kuberne
     if args.all && !yes {
         let count = selection.count(args.waiting).await?;
         if count == 0 {
-            return annotate::print(&[], args.waiting.output);
+            return outcomes::print(&[], args.waiting.output);
         }
         eprint!("This drops {} for good. Go on? [y/N] ", crate::text::count(count, "dead letter"));
         std::io::stderr().flush()?;
@@ -77,19 +77,7 @@ pub async fn discard(DiscardArgs { args, yes }: DiscardArgs, kubernetes: kuberne
             "nothing was discarded: answer y, or pass --yes"
         );
     }
-    annotate::print(&selection.request(api::DISCARD_ALL, api::DISCARD, args.waiting).await, args.waiting.output)
-}
-
-/// This machine's time, unless the cluster's clock shows it to be wrong. That one is known only to the second.
-async fn present(client: &Client) -> anyhow::Result<Micros> {
-    let asked = clock::now();
-    let answer = cluster::call(client.send(http::Request::get("/version").body(Vec::new().into())?)).await?;
-    let date = answer.headers().get(http::header::DATE).and_then(|date| date.to_str().ok());
-    let date = date.and_then(|date| jiff::Timestamp::try_from(httpdate::parse_http_date(date).ok()?).ok());
-    Ok(match (date.map(|date| date.as_microsecond()), clock::now()) {
-        (Some(date), now) if now < date || asked > date + SECOND => date + SECOND,
-        (_, now) => now,
-    })
+    outcomes::print(&selection.request(api::DISCARD_ALL, api::DISCARD, args.waiting).await, args.waiting.output)
 }
 
 async fn select(args: &Args, client: &Client) -> anyhow::Result<Selection> {
@@ -99,8 +87,8 @@ async fn select(args: &Args, client: &Client) -> anyhow::Result<Selection> {
         return Ok(Selection { objects, ..Selection::default() });
     }
     // The annotation stays on the trigger and in its backups, and must never reach what fails later.
-    let now = present(client).await?;
-    let until = Some(jiff::Timestamp::from_microsecond(now)?.to_string());
+    let now = request::present(client).await?;
+    let until = Some(request::instant(now));
     let scope = BulkScope { reason: args.reason, since: args.since.clone(), until, ..BulkScope::default() };
     let since = scope.since_micros(now).map_err(|cause| anyhow::anyhow!("--{cause}"))?;
     let place = if args.all_namespaces { Scope::All } else { Scope::Namespace(namespace.to_owned()) };
@@ -154,10 +142,16 @@ async fn select(args: &Args, client: &Client) -> anyhow::Result<Selection> {
 
 impl Selection {
     async fn ask_triggers(&self, request: &str, dry_run: bool, waiting: Waiting) -> Vec<Report> {
-        let scope = BulkScope { id: Some(annotate::new_value().into()), dry_run, ..self.scope.clone() };
+        let scope = BulkScope { id: Some(request::new_value().into()), dry_run, ..self.scope.clone() };
         let value = serde_json::json!(scope).to_string();
-        let requests =
-            self.triggers.iter().map(|target| target.request(request, &value, &[], waiting.timeout, !dry_run));
+        let requests = self.triggers.iter().map(async |target| {
+            let progress = |status: &RequestStatus| {
+                if !dry_run {
+                    eprintln!("{}: {} so far", target.name, status.message);
+                }
+            };
+            target.request(request, &value, &[], waiting.timeout, &progress).await
+        });
         futures::stream::iter(requests).buffered(REQUESTS_AT_ONCE).collect().await
     }
 
@@ -177,8 +171,8 @@ impl Selection {
 
     async fn request(&self, bulk: &str, single: &str, waiting: Waiting) -> Vec<Report> {
         let mut reports = self.ask_triggers(bulk, false, waiting).await;
-        let (value, total) = (annotate::new_value(), self.objects.len());
-        let requests = self.objects.iter().map(|target| target.request(single, &value, &[], waiting.timeout, false));
+        let (value, total) = (request::new_value(), self.objects.len());
+        let requests = self.objects.iter().map(|target| target.request(single, &value, &[], waiting.timeout, &|_| {}));
         let mut ending = futures::stream::iter(requests).buffered(REQUESTS_AT_ONCE).enumerate();
         while let Some((index, report)) = ending.next().await {
             if (index + 1) % 50 == 0 {

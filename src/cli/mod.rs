@@ -1,17 +1,19 @@
 //! The command line, a file to each command.
 
-mod annotate;
 mod api_client;
 mod attempts;
 mod check;
 mod crds;
 mod dead_letters;
+mod deliveries;
 mod kubernetes;
 mod kubernetes_proxy;
 mod listen;
 mod migrate;
+mod outcomes;
 mod output;
 mod port;
+mod reader;
 mod render;
 mod render_answer;
 mod render_object;
@@ -58,9 +60,14 @@ enum Command {
     Send(send::Args),
     /// List a trigger's attempts, or show one whole
     #[command(
-        after_help = "Examples:\n  hookyard attempts orders -n shop --service-account oncall --failed\n  hookyard attempts orders 42 -n shop --service-account oncall"
+        after_help = "Examples:\n  hookyard attempts orders -n shop --failed --since 2h\n  hookyard attempts orders 42 -n shop"
     )]
     Attempts(attempts::Args),
+    /// List what a trigger has waiting, why, and when it goes next
+    #[command(
+        after_help = "Examples:\n  hookyard deliveries orders -n shop\n  hookyard deliveries orders -n shop --event order-7 -o json"
+    )]
+    Deliveries(deliveries::Args),
     /// Send a test event through a trigger, past its filter
     #[command(
         after_help = "Examples:\n  hookyard test orders -n shop\n  hookyard test orders -n shop --type order.paid --data '{\"id\": 7}'\n  hookyard test rollout-to-slack -n shop --object web"
@@ -69,6 +76,11 @@ enum Command {
     /// End a trigger's pause, and send its waiting retries now
     #[command(after_help = "Example:\n  hookyard retry orders -n shop")]
     Retry(trigger_requests::Args),
+    /// Send delivered events again, from a trigger's history
+    #[command(
+        after_help = "Examples:\n  hookyard resend orders -n shop --since 2h\n  hookyard resend orders -n shop --event order-7"
+    )]
+    Resend(trigger_requests::ResendArgs),
     /// Make a new signing key for a trigger. The old one also signs for 24 hours
     #[command(after_help = "Example:\n  hookyard rotate-secret orders -n shop")]
     RotateSecret(trigger_requests::Args),
@@ -130,6 +142,8 @@ fn execute(Cli { command, kubernetes }: Cli) -> anyhow::Result<bool> {
         Command::Render(args) => blocking(Box::new(move || render::run(&args, kubernetes.namespace))),
         Command::Send(args) => runtime.block_on(send::run(args, kubernetes)),
         Command::Attempts(args) => runtime.block_on(attempts::run(args, kubernetes)),
+        Command::Deliveries(args) => runtime.block_on(deliveries::run(args, kubernetes)),
+        Command::Resend(args) => runtime.block_on(trigger_requests::resend(args, kubernetes)),
         Command::Test(args) => runtime.block_on(trigger_requests::test(args, kubernetes)),
         Command::Retry(args) => runtime.block_on(trigger_requests::retry(args, kubernetes)),
         Command::RotateSecret(args) => runtime.block_on(trigger_requests::rotate(args, kubernetes)),

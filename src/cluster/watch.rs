@@ -45,15 +45,27 @@ pub fn needs_list(error: &ApiError) -> bool {
     matches!(error.code, Some(403 | 404 | 410 | 504))
 }
 
+/// Whether it is no fault, unless what follows fails.
+pub fn is_routine(error: &ApiError) -> bool {
+    error.code == Some(410) || error.message == BROKE_OFF
+}
+
 pub trait Kind: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + Sync + 'static {}
 impl<K: Resource<DynamicType = ()> + Clone + DeserializeOwned + Debug + Send + Sync + 'static> Kind for K {}
 
 /// An endless watch. Each break or error is passed on, and is followed by a wait that grows until something succeeds.
-pub fn endless<K: Kind>(
-    api: Api<K>,
-    selectors: ListParams,
-    failures: IntCounter,
-) -> BoxStream<'static, Result<Event<K>, ApiError>> {
+pub fn endless<K: Kind>(api: Api<K>, selectors: ListParams, failures: IntCounter) -> Changes<K> {
+    start(api, selectors, Some(failures))
+}
+
+/// The same, but errors are neither logged nor counted.
+pub fn quietly<K: Kind>(api: Api<K>, selectors: ListParams) -> Changes<K> {
+    start(api, selectors, None)
+}
+
+pub type Changes<K> = BoxStream<'static, Result<Event<K>, ApiError>>;
+
+fn start<K: Kind>(api: Api<K>, selectors: ListParams, failures: Option<IntCounter>) -> Changes<K> {
     let watcher = Watcher {
         api,
         selectors,
@@ -71,7 +83,7 @@ pub fn endless<K: Kind>(
 struct Watcher<K> {
     api: Api<K>,
     selectors: ListParams,
-    failures: IntCounter,
+    failures: Option<IntCounter>,
     state: State<K>,
     position: String,
     /// Since the last list.
@@ -111,14 +123,13 @@ impl<K: Kind> Watcher<K> {
 
     fn note(&mut self, error: ApiError) -> ApiError {
         (self.has_broken, self.has_failed) = (true, true);
+        let Some(failures) = &self.failures else { return error };
         match error.code {
-            // These two are no fault, unless what follows fails.
-            Some(410) => return error,
-            None if error.message == BROKE_OFF => return error,
+            _ if is_routine(&error) => return error,
             Some(404) => crate::warn_calmly!("the CRDs are not installed: run `hookyard crds | kubectl apply -f -`"),
             _ => crate::warn_calmly!(%error, "cannot watch {}", K::plural(&())),
         }
-        self.failures.inc();
+        failures.inc();
         error
     }
 
@@ -136,7 +147,8 @@ impl<K: Kind> Watcher<K> {
 
     async fn list(&mut self, continue_token: Option<String>) -> Result<State<K>, ApiError> {
         let params = ListParams { continue_token, ..self.selectors.clone() };
-        let page = call_within(SILENCE_LIMIT, self.api.list(&params.limit(PAGE_SIZE))).await?;
+        let params = params.limit(self.selectors.limit.unwrap_or(PAGE_SIZE));
+        let page = call_within(SILENCE_LIMIT, self.api.list(&params)).await?;
         self.ready.extend(page.items.into_iter().map(Event::InitApply));
         if let Some(token) = page.metadata.continue_.filter(|token| !token.is_empty()) {
             return Ok(State::Listing { next_page: Some(token) });

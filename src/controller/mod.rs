@@ -18,6 +18,7 @@ mod loader;
 mod office;
 mod prepare;
 mod printable;
+mod queries;
 mod reconcile;
 mod requests;
 mod secrets;

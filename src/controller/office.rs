@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::leader::{Leader, StoreHealth};
 use super::lease::{Election, TRUSTED_FOR};
-use super::{Context, clear_up, dead_letters, janitor, reconcile};
+use super::{Context, clear_up, dead_letters, janitor, queries, reconcile};
 use crate::registry::{Entry, Registry};
 use crate::source::Sink;
 use crate::source::watched::Hub;
@@ -83,6 +83,7 @@ async fn do_duties(context: Arc<Context>, trusted_until: Arc<Mutex<Option<Instan
         spawn_vital("triggers", reconcile_all(leader.clone())),
         spawn_vital("dead letters", dead_letters::run(leader.clone(), survey.clone())),
         spawn_vital("deleted triggers", clear_up::run(leader.clone(), survey.clone())),
+        spawn_vital("queries", queries::run(leader.clone())),
         spawn_vital("keys", janitor::expire_keys(leader.clone(), survey.clone())),
         spawn_vital("history", janitor::expire_history(leader.clone(), survey.clone())),
         spawn_vital("expiry", janitor::expire(leader.clone(), survey)),

@@ -3,10 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-/// JSON leaves these as they are, and YAML does not allow them.
-pub fn breaks_yaml(character: char) -> bool {
-    matches!(character, '\u{7F}'..='\u{9F}' | '\u{FFFE}' | '\u{FFFF}')
-}
+use crate::text::breaks_yaml;
 
 /// Spells out each such character, in every string of `value`, as `\u007f`.
 pub fn printable<T: Serialize + DeserializeOwned>(value: T) -> T {

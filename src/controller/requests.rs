@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use kube::ResourceExt;
-use sha2::{Digest, Sha256};
 
 use super::events::{self, Severity};
 use super::leader::Leader;
@@ -16,13 +15,9 @@ use crate::store::{Bulk, Queue, Recalled, Resend};
 use crate::text::clip;
 use crate::trigger::{Signing, Trigger};
 
-const MAX_ECHO_BYTES: usize = 512;
-
-/// A request's value as it is remembered and echoed. A very long one is cut, and told from others by its hash.
+/// A request's value as it is remembered and echoed.
 pub fn echo(annotations: &BTreeMap<String, String>, name: &str) -> Option<String> {
-    let value = annotations.get(&api::annotation(name))?;
-    let shortened = || format!("{}…{}", clip(value, MAX_ECHO_BYTES), hex::encode(&Sha256::digest(value)[..8]));
-    Some(if value.len() > MAX_ECHO_BYTES { shortened() } else { value.clone() })
+    annotations.get(&api::annotation(name)).map(|value| api::echoed(value))
 }
 
 #[derive(Default)]

@@ -5,6 +5,7 @@ pub mod decode;
 pub mod encode;
 pub mod json;
 pub mod media;
+pub mod stored;
 
 use std::collections::{BTreeMap, BTreeSet};
 

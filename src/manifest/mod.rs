@@ -24,7 +24,7 @@ fn is_meant_as_trigger(document: &Value) -> bool {
         (document["apiVersion"].as_str().unwrap_or_default(), document["kind"].as_str().unwrap_or_default());
     let group = version.split('/').next().unwrap_or_default();
     let ours = strsim::osa_distance(crate::text::clip(group, 64), api::GROUP) <= 3;
-    (ours && kind != "FailedDelivery") || (kind == "WebhookTrigger" && !group.contains('.'))
+    (ours && !["FailedDelivery", "DeliveryQuery"].contains(&kind)) || (kind == "WebhookTrigger" && !group.contains('.'))
 }
 
 pub struct Verdict {

@@ -1,6 +1,5 @@
 //! The operator's one port: the API, the key set, health and metrics.
 
-mod attempts;
 mod auth;
 mod body;
 pub mod certificate;
@@ -8,10 +7,10 @@ mod coding;
 mod connections;
 mod events;
 mod listener;
+mod queries;
 mod reply;
 mod routes;
 mod token;
 
-pub use attempts::AttemptPage;
 pub use listener::serve;
 pub use routes::{Parts, Server};

@@ -11,7 +11,7 @@ use super::auth::{Action, Authenticator, Caller};
 use super::body::{Body, BodyBudget};
 use super::connections::Connection;
 use super::reply::{self, Refusal, Reply};
-use super::{attempts, events};
+use super::{events, queries};
 use crate::delivery::dispatcher::Pulse;
 use crate::metrics::Metrics;
 use crate::registry::{Loading, Registry};
@@ -92,18 +92,13 @@ impl Server {
                 let (started, caller) = self.admit(head, namespace, Action::PostEvents, connection).await?;
                 events::post(&started.intake, &started.budget, &caller, namespace, head, body).await
             }
-            ["v1", "namespaces", namespace, "triggers", name, "attempts", ref id @ ..] if id.len() <= 1 => {
+            ["v1", "namespaces", namespace, "triggers", name, ref rest @ ..]
+                if matches!(rest, ["attempts" | "deliveries"] | ["attempts", _]) =>
+            {
                 only(Method::GET)?;
                 let (started, _) = self.admit(head, namespace, Action::ReadAttempts, connection).await?;
-                Box::pin(attempts::get(
-                    &self.registry,
-                    &started.store,
-                    namespace,
-                    name,
-                    id.first().copied(),
-                    head.uri.query().unwrap_or_default(),
-                ))
-                .await
+                let spec = queries::parse(name, rest, head.uri.query().unwrap_or_default())?;
+                Box::pin(queries::get(&self.registry, &started.store, namespace, spec)).await
             }
             [".well-known", "jwks.json"] => {
                 only(Method::GET).and(self.started()).map(|started| reply::json(StatusCode::OK, &started.key_set))

@@ -207,6 +207,19 @@ spec:
                   rule: self.all(name, name.matches("^[!#$%&'*+.^_`|~0-9A-Za-z-]{1,256}$"))
                 - message: a header is set twice, in different letter case
                   rule: self.all(one, self.exists_one(other, one.lowerAscii() == other.lowerAscii()))
+              history:
+                description: "Keeps delivered events, so that they can be sent again. Default: off, as their data is not masked."
+                nullable: true
+                properties:
+                  retention:
+                    description: >-
+                      How long a delivered event is kept, such as `72h`. It goes sooner if the
+                      namespace needs the room.
+                    maxLength: 32
+                    nullable: true
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+$
+                    type: string
+                type: object
               interpolateStrings:
                 description: "In a JSON body, makes a string that is one action alone, such as `\"{{ "{{" }}.count}}\"`, become the value itself. Default: false."
                 nullable: true
@@ -827,7 +840,7 @@ spec:
                 additionalProperties:
                   properties:
                     count:
-                      description: For a bulk request, how many dead letters it has taken.
+                      description: For a bulk request, how many dead letters or events it has taken.
                       format: int64
                       nullable: true
                       type: integer
@@ -849,7 +862,7 @@ spec:
                   - outcome
                   - value
                   type: object
-                description: "The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `replay-all` and `discard-all`."
+                description: "The last value and outcome of each request annotation: `test`, `rotate-secret`, `retry-now`, `resend`, `replay-all` and `discard-all`."
                 type: object
               signing:
                 description: With Ed25519, what a receiver needs to verify signatures.

@@ -22,9 +22,13 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [faileddeliveries]
     verbs: [get, list, watch, create, delete]
-  # Write conditions, counters and the outcomes of requests.
+  # See queries, and delete those that are left.
   - apiGroups: [hookyard.dev]
-    resources: [webhooktriggers/status, faileddeliveries/status]
+    resources: [deliveryqueries]
+    verbs: [list, watch, delete]
+  # Write conditions, counters, the outcomes of requests and the answers to queries.
+  - apiGroups: [hookyard.dev]
+    resources: [webhooktriggers/status, faileddeliveries/status, deliveryqueries/status]
     verbs: [update]
   # Read labelled Secrets (RBAC cannot narrow by label), and make and rotate signing Secrets.
   - apiGroups: [""]

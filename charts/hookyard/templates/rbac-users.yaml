@@ -12,6 +12,9 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [webhooktriggers, faileddeliveries, attempts]
     verbs: [get, list, watch]
+  - apiGroups: [hookyard.dev]
+    resources: [deliveryqueries]
+    verbs: [get, list, watch, create, delete]
 ---
 # Also replays and discards them. Bulk requests are annotations on triggers, so it can edit those.
 {{ include "hookyard.clusterRole" (list . "dead-letter-manager") }}
@@ -19,6 +22,9 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [webhooktriggers, faileddeliveries, attempts]
     verbs: [get, list, watch]
+  - apiGroups: [hookyard.dev]
+    resources: [deliveryqueries]
+    verbs: [get, list, watch, create, delete]
   - apiGroups: [hookyard.dev]
     resources: [faileddeliveries]
     verbs: [patch, update, delete, deletecollection]
@@ -48,6 +54,9 @@ rules:
   - apiGroups: [hookyard.dev]
     resources: [attempts]
     verbs: [get, list, watch]
+  - apiGroups: [hookyard.dev]
+    resources: [deliveryqueries]
+    verbs: [get, list, watch, create, delete]
   - apiGroups: [hookyard.dev]
     resources: [events]
     verbs: [create]

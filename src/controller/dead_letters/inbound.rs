@@ -158,7 +158,7 @@ impl Inbound {
                 live.status.get_or_insert_default().requests.insert(api::REPLAY.to_owned(), refused);
             }
             let queue = leader.registry.by_name(&namespace, &live.spec.trigger_name).map(|entry| entry.queue);
-            let event = object::event(&live.spec.event);
+            let event = crate::event::stored::to_event(&live.spec.event);
             leader.store.import_letter(leader.term, namespace_uid, queue, live, event).await?;
         }
         Ok(())

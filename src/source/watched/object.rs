@@ -58,6 +58,7 @@ fn is_own(object: &Value, kind: &Kind) -> bool {
         ("", "Event") => object["reportingComponent"] == api::REPORTER,
         ("events.k8s.io", "Event") => object["reportingController"] == api::REPORTER,
         ("coordination.k8s.io", "Lease") => object["metadata"]["labels"][api::MANAGED_BY_LABEL] == api::MANAGER,
+        (api::GROUP, "DeliveryQuery") => true,
         (api::GROUP, "FailedDelivery") => {
             let [type_, source] =
                 ["type", "source"].map(|name| object["spec"]["event"][name].as_str().unwrap_or_default());

@@ -8,18 +8,9 @@ use kube::{Api, Client, Resource};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::output::{self, Output};
 use crate::api::{self, RequestOutcome, RequestStatus};
+use crate::clock::{self, Micros, SECOND};
 use crate::cluster::{self, ApiError};
-
-#[derive(Clone, Copy, clap::Args)]
-pub struct Waiting {
-    /// Stop waiting when there has been no progress for this long. The request goes on
-    #[arg(long, default_value = "60s", value_parser = api::duration::parse, value_name = "DURATION")]
-    pub timeout: Duration,
-    #[command(flatten)]
-    pub output: Output,
-}
 
 #[derive(Clone, Serialize)]
 pub struct Report {
@@ -29,6 +20,7 @@ pub struct Report {
     pub status: RequestStatus,
 }
 
+#[derive(Clone)]
 pub struct Target {
     api: Api<DynamicObject>,
     pub namespace: String,
@@ -57,7 +49,7 @@ impl Target {
         value: &str,
         also: &[(&str, Option<String>)],
         timeout: Duration,
-        progress: bool,
+        progress: &(dyn Fn(&RequestStatus) + Sync),
     ) -> Report {
         let mut annotations: BTreeMap<_, _> =
             also.iter().map(|(name, value)| (api::annotation(name), value.as_deref())).collect();
@@ -77,7 +69,7 @@ impl Target {
         request: &str,
         value: &str,
         timeout: Duration,
-        progress: bool,
+        progress: &(dyn Fn(&RequestStatus) + Sync),
     ) -> Result<RequestStatus, ApiError> {
         let mut last =
             RequestStatus::new(value, RequestOutcome::InProgress, "the operator has not answered: is it running?");
@@ -87,15 +79,14 @@ impl Target {
             pause = (pause * 2).min(Duration::from_millis(400));
             let object = cluster::call(self.api.get(&self.name)).await?;
             let status = &object.data["status"];
-            let shown =
-                RequestStatus::deserialize(&status["requests"][request]).ok().filter(|shown| shown.value == value);
+            let shown = RequestStatus::deserialize(&status["requests"][request])
+                .ok()
+                .filter(|shown| shown.value == api::echoed(value));
             let annotated = kube::ResourceExt::annotations(&object).get(&api::annotation(request));
             match shown {
                 Some(shown) if shown.outcome != RequestOutcome::InProgress => return Ok(shown),
                 Some(shown) if shown != last => {
-                    if progress {
-                        eprintln!("{}: {} so far", self.name, shown.message);
-                    }
+                    progress(&shown);
                     (last, since) = (shown, Instant::now());
                 }
                 Some(shown) => {
@@ -132,19 +123,27 @@ fn obstacle(trigger: &Value) -> Option<String> {
     Some(format!("the trigger is not Ready: {}", not_ready["message"].as_str()?))
 }
 
-/// Prints the outcomes. Returns whether all succeeded.
-pub fn print(reports: &[Report], output: Output) -> anyhow::Result<bool> {
-    let row = |report: &Report| {
-        [
-            report.namespace.clone(),
-            report.name.clone(),
-            format!("{:?}", report.status.outcome),
-            report.status.message.clone(),
-        ]
-    };
-    output.print(&json!({"items": reports}), || match reports {
-        [] => "No pending dead letters found.\n".to_owned(),
-        _ => output::table(["NAMESPACE", "NAME", "OUTCOME", "MESSAGE"], reports.iter().map(row)),
-    })?;
-    Ok(reports.iter().all(|report| report.status.outcome == RequestOutcome::Succeeded))
+/// This machine's time, unless the cluster's clock shows it to be wrong. That one is known only to the second.
+pub async fn present(client: &Client) -> anyhow::Result<Micros> {
+    let asked = clock::now();
+    let answer = cluster::call(client.send(http::Request::get("/version").body(Vec::new().into())?)).await?;
+    let date = answer.headers().get(http::header::DATE).and_then(|date| date.to_str().ok());
+    let date = date.and_then(|date| jiff::Timestamp::try_from(httpdate::parse_http_date(date).ok()?).ok());
+    Ok(match (date.map(|date| date.as_microsecond()), clock::now()) {
+        (Some(date), now) if now < date || asked > date + SECOND => date + SECOND,
+        (_, now) => now,
+    })
+}
+
+/// An instant, to the microsecond.
+pub fn instant(time: Micros) -> String {
+    jiff::Timestamp::from_microsecond(time).unwrap_or_default().to_string()
+}
+
+/// The annotation `test-event`, if anything is given. The data goes in as text, so that it keeps its spelling.
+pub fn test_event(type_: Option<&str>, object: Option<&str>, data: Option<&str>) -> Option<String> {
+    let texts = [("type", type_), ("object", object)].into_iter();
+    let texts = texts.filter_map(|(name, text)| Some(format!("\"{name}\":{}", Value::from(text?))));
+    let fields: Vec<String> = texts.chain(data.map(|data| format!("\"data\":{}", data.trim()))).collect();
+    (!fields.is_empty()).then(|| format!("{{{}}}", fields.join(",")))
 }
