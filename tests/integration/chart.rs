@@ -101,6 +101,8 @@ async fn triggers_and_dead_letters_survive_upgrade_uninstall_and_reinstall() {
         ("view", "list", "webhooktriggers", true),
         ("view", "list", "faileddeliveries", false),
         ("view", "get", "attempts", false),
+        ("view", "create", "deliveryqueries", false),
+        ("edit", "create", "deliveryqueries", true),
         ("edit", "create", "webhooktriggers", true),
         ("edit", "patch", "faileddeliveries", true),
         ("admin", "create", "faileddeliveries", false),

@@ -106,9 +106,18 @@ pub async fn assert_counters_add_up(store: &str) {
         "parcels".to_owned(),
         format!("queues WHERE bytes <> {waiting} + {keys} + {}", letters("phase < 2")),
         format!("queues WHERE resolved_bytes <> {}", letters("phase = 2")),
-        format!("queues WHERE log_bytes <> {}", footprints("attempts", "record", "TRUE")),
+        format!(
+            "queues WHERE log_bytes <> {} + {} + (SELECT 192 * count(*) FROM history WHERE queue = queues.id)",
+            footprints("attempts", "record", "TRUE"),
+            footprints("history", "event", "TRUE")
+        ),
         format!("holds WHERE kept <> {} + {}", holding("deliveries", "TRUE"), holding("letters", "phase < 2")),
-        format!("holds WHERE spare <> {} + {}", holding("attempts", "TRUE"), holding("letters", "phase = 2")),
+        format!(
+            "holds WHERE spare <> {} + {} + {}",
+            holding("attempts", "TRUE"),
+            holding("history", "TRUE"),
+            holding("letters", "phase = 2")
+        ),
         "holds WHERE kept + spare = 0 OR id NOT IN (SELECT id FROM payloads)".to_owned(),
         "payloads WHERE id NOT IN (SELECT id FROM holds)".to_owned(),
         format!("accounts WHERE kept <> {} OR spare <> {}", account("holds.kept > 0"), account("holds.kept = 0")),

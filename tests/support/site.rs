@@ -112,11 +112,22 @@ impl Site {
 
     /// A kubeconfig with the chart's ServiceAccount, for the API server or a relay to it on this port.
     pub fn kubeconfig(&self, port: u16) -> PathBuf {
+        self.kubeconfig_of(json!({"token": self.operator_token}), port)
+    }
+
+    /// A kubeconfig for a new user who has this ClusterRole in this namespace, and nothing else.
+    pub async fn user_with(&self, role: &str) -> PathBuf {
+        let account = unique("user-");
+        self.kube.bind(role, &self.namespace, &self.namespace, &account).await;
+        self.kubeconfig_of(json!({"token": self.kube.token(&self.namespace, &account, &[]).await}), self.cluster.port)
+    }
+
+    pub fn kubeconfig_of(&self, user: Value, port: u16) -> PathBuf {
         let config = json!({
             "apiVersion": "v1", "kind": "Config", "current-context": "test",
             "clusters": [{"name": "test", "cluster": {"server": format!("https://127.0.0.1:{port}"), "certificate-authority": self.cluster.authority()}}],
-            "users": [{"name": "test", "user": {"token": self.operator_token}}],
-            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
+            "users": [{"name": "test", "user": user}],
+            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test", "namespace": self.namespace}}],
         });
         self.file(&unique("kubeconfig-"), config.to_string()).into()
     }
@@ -159,7 +170,11 @@ impl Site {
     }
 
     pub fn path(&self, kind: &str, name: &str) -> String {
-        let version = if ["WebhookTrigger", "FailedDelivery"].contains(&kind) { "hookyard.dev/v1alpha1" } else { "v1" };
+        let version = if ["WebhookTrigger", "FailedDelivery", "DeliveryQuery"].contains(&kind) {
+            "hookyard.dev/v1alpha1"
+        } else {
+            "v1"
+        };
         format!("{}/{name}", path(version, kind, &self.namespace)).trim_end_matches('/').to_owned()
     }
 
@@ -282,6 +297,13 @@ impl Site {
         self.wait_for(kind, name, ended).await["status"].take()
     }
 
+    /// Makes a DeliveryQuery, and returns it once it is answered.
+    pub async fn query(&self, spec: Value) -> Value {
+        let name = unique("query-");
+        self.kube.post(&self.path("DeliveryQuery", ""), &query(&name, spec)).await.unwrap();
+        self.wait_for("DeliveryQuery", &name, |query| query["status"].is_object()).await
+    }
+
     pub async fn secret(&self, name: &str, values: Value) {
         let metadata = json!({"namespace": self.namespace, "name": name, "labels": {"hookyard.dev/usable": "true"}});
         self.kube
@@ -328,4 +350,8 @@ pub fn condition<'a>(status: &'a Value, name: &str) -> &'a Value {
 
 pub fn name_of(object: &Value) -> &str {
     text(&object["metadata"]["name"])
+}
+
+pub fn query(name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "hookyard.dev/v1alpha1", "kind": "DeliveryQuery", "metadata": {"name": name}, "spec": spec})
 }
