@@ -11,17 +11,10 @@ use super::output::{self, Output};
 use super::render_answer::{self, Judged};
 use super::render_object::{self, Tried};
 use crate::alert::Operation;
-use crate::api::{ENDPOINT_ID_KEY, SIGNING_KEY, SigningAlgorithm};
-use crate::delivery::jwt::{self, TokenIssuer};
-use crate::delivery::request::{Attempt, Blueprint};
+use crate::delivery::rehearsal::{Rehearsal, mismatch, wire_name};
 use crate::event::Event;
-use crate::filter::Variables;
-use crate::signing::{Key, Signer, generate_key};
-use crate::trigger::credentials::Credentials;
-use crate::trigger::{FilterState, RequestTemplate, Trigger};
-use crate::{clock, manifest};
-
-const STAND_IN_KEY: &[u8] = b"stand-in";
+use crate::manifest;
+use crate::trigger::Trigger;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -141,71 +134,18 @@ fn likely_type(trigger: &Trigger, data: &str) -> String {
     }
 }
 
-fn mismatch(trigger: &Trigger, event: &Event) -> Option<String> {
-    if !trigger.takes_type(&event.type_) {
-        return Some(format!("the trigger does not take events of type {}", event.type_));
-    }
-    let FilterState::Compiled(filter) = &trigger.filter else { return None };
-    match filter.matches(&Variables::new(event)) {
-        Ok(matched) => (!matched).then(|| "the filter is false".to_owned()),
-        Err(error) => Some(format!("the filter failed: {error}")),
-    }
-}
-
-fn credentials(trigger: &Trigger, template: &RequestTemplate, given: &[String]) -> anyhow::Result<Credentials> {
-    let given: BTreeMap<&str, &str> =
-        given.iter().map(|pair| pair.split_once('=').context("write --secret KEY=VALUE")).collect::<Result<_, _>>()?;
-    let value = |written: &str| {
-        let key = written.rsplit('/').next().unwrap_or(written);
-        let found = given.get(written).or(given.get(key)).map(|value| Bytes::copy_from_slice(value.as_bytes()));
-        found
-            .or((key == SIGNING_KEY).then_some(Bytes::from_static(STAND_IN_KEY)))
-            .with_context(|| format!("the trigger uses the secret {written:?}: pass --secret {written}=VALUE"))
-    };
-    let mut credentials = Credentials::default();
-    for key in template.templates().flat_map(|(_, template)| &template.uses().secret_keys) {
-        credentials.secrets.insert(key.clone(), value(key)?);
-    }
-    if trigger.secret_names.signing.secret_name().is_some() {
-        let algorithm = trigger.signing_algorithm;
-        let key = match algorithm == SigningAlgorithm::Ed25519 && !given.contains_key(SIGNING_KEY) {
-            true => generate_key(algorithm).into(),
-            false => value(SIGNING_KEY)?,
-        };
-        let endpoint_id = given.get(ENDPOINT_ID_KEY).map_or(STAND_IN_KEY, |id| id.as_bytes());
-        let current =
-            Key::new(algorithm, &key, endpoint_id).map_err(|cause| anyhow!("--secret {SIGNING_KEY}: {cause}"))?;
-        credentials.signer = Some(Signer { current, previous: None });
-    }
-    Ok(credentials)
-}
-
 fn render(trigger: &Trigger, event: &Event, args: &Args) -> anyhow::Result<Rendered> {
-    let template = trigger.request.as_ref().context("the trigger is not valid")?;
-    let credentials = credentials(trigger, template, &args.secrets)?;
-    let (destination, _) = template.destination(&credentials.secrets).map_err(|problem| anyhow!(problem.message))?;
-    let tokens = jwt::generate_key()
-        .and_then(|key| TokenIssuer::new(&key, "hookyard".to_owned(), "default".to_owned()))
-        .map_err(|cause| anyhow!(cause))?;
-    let attempt = Attempt {
-        event,
-        delivery_id: &uuid::Uuid::new_v4().to_string(),
-        number: 1,
-        timestamp: clock::now() / clock::SECOND,
-        test: false,
+    let secret = |pair: &String| {
+        let (key, value) = pair.split_once('=').context("write --secret KEY=VALUE")?;
+        Ok((key.to_owned(), Bytes::copy_from_slice(value.as_bytes())))
     };
-    let blueprint = Blueprint {
-        trigger,
-        template,
-        credentials: &credentials,
-        destination: &destination,
-        tokens: &tokens,
-        cluster_name: &args.cluster_name,
-    };
-    let mut request = blueprint.build(&attempt).map_err(|cause| anyhow!("RenderFailed: {cause}"))?;
-    if trigger.oauth2.is_some() {
-        request.set_bearer("stand-in");
+    let secrets = args.secrets.iter().map(secret).collect::<anyhow::Result<_>>()?;
+    let rehearsal = Rehearsal { trigger, secrets, cluster_name: &args.cluster_name, is_test: false };
+    if let Some(key) = rehearsal.missing_secret() {
+        bail!("the trigger uses the secret {key:?}: pass --secret {key}=VALUE");
     }
+    let request = rehearsal.request(event).map_err(|cause| anyhow!(cause))?;
+    let request = request.map_err(|cause| anyhow!("RenderFailed: {cause}"))?;
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     Ok(Rendered {
         matched: true,
@@ -213,21 +153,8 @@ fn render(trigger: &Trigger, event: &Event, args: &Args) -> anyhow::Result<Rende
         when: None,
         method: Some(request.method.to_string()),
         url: Some(request.url.to_string()),
-        headers: Some(
-            request.headers.iter().map(|(name, value)| (spelling(template, name), text(value.as_bytes()))).collect(),
-        ),
+        headers: Some(request.headers.iter().map(|(name, value)| (wire_name(name), text(value.as_bytes()))).collect()),
         body: Some(text(&request.body)),
         response: None,
     })
-}
-
-/// A header's name as the trigger writes it, or else as the docs do.
-fn spelling(template: &RequestTemplate, name: &http::HeaderName) -> String {
-    let own = template.headers.iter().find(|(own, ..)| own == name);
-    match (own.and_then(|(_, field, _)| field.strip_prefix("spec.headers[")?.strip_suffix(']')), name.as_str()) {
-        (Some(written), _) => written.to_owned(),
-        (_, "x-request-id") => "X-Request-ID".to_owned(),
-        (_, lower) if lower.starts_with("webhook-") || lower == "traceparent" => lower.to_owned(),
-        (_, lower) => lower.split_inclusive('-').map(|word| word[..1].to_ascii_uppercase() + &word[1..]).collect(),
-    }
 }

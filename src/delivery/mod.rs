@@ -8,6 +8,7 @@ pub mod egress;
 pub mod jwt;
 mod mask;
 mod outbound;
+pub mod rehearsal;
 pub mod request;
 mod sender;
 mod senders;
