@@ -19,7 +19,7 @@ const REQUESTS_AT_ONCE: usize = 16;
 #[derive(clap::Args)]
 pub struct Args {
     /// The FailedDeliveries' names
-    #[arg(required_unless_present = "all", conflicts_with_all = ["all", "all_namespaces", "trigger", "reason", "since"])]
+    #[arg(required_unless_present = "all", conflicts_with_all = ["all", "all_namespaces", "trigger", "reason", "since", "until"])]
     names: Vec<String>,
     /// Every pending dead letter, also those that wait in the store
     #[arg(long)]
@@ -36,6 +36,9 @@ pub struct Args {
     /// With --all: only those given up since then, as a duration (2h) or an RFC 3339 instant
     #[arg(long, value_name = "WHEN")]
     since: Option<String>,
+    /// With --all: only those given up until then [default: now]
+    #[arg(long, value_name = "WHEN")]
+    until: Option<String>,
     #[command(flatten)]
     waiting: Waiting,
 }
@@ -88,9 +91,10 @@ async fn select(args: &Args, client: &Client) -> anyhow::Result<Selection> {
     }
     // The annotation stays on the trigger and in its backups, and must never reach what fails later.
     let now = request::present(client).await?;
-    let until = Some(request::instant(now));
+    let span = api::span(args.since.as_deref(), args.until.as_deref(), now);
+    let span = span.map_err(|cause| anyhow::anyhow!("--{cause}"))?;
+    let until = Some(request::instant(now.min(*span.end())));
     let scope = BulkScope { reason: args.reason, since: args.since.clone(), until, ..BulkScope::default() };
-    let since = scope.since_micros(now).map_err(|cause| anyhow::anyhow!("--{cause}"))?;
     let place = if args.all_namespaces { Scope::All } else { Scope::Namespace(namespace.to_owned()) };
 
     let by_name = ListParams {
@@ -123,7 +127,7 @@ async fn select(args: &Args, client: &Client) -> anyhow::Result<Selection> {
                 .map_or(0, |time| time.as_microsecond());
             if live.contains(&trigger) {
                 wanted.insert(trigger);
-            } else if failed_at >= since && args.reason.is_none_or(|reason| status.reason == Some(reason)) {
+            } else if span.contains(&failed_at) && args.reason.is_none_or(|reason| status.reason == Some(reason)) {
                 selection.objects.push(Target::new::<FailedDelivery>(client, &trigger.0, &object.name_any()));
             }
         }
