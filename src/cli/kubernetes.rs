@@ -44,6 +44,17 @@ impl Options {
         Ok(config)
     }
 
+    pub fn context_name(&self) -> Option<String> {
+        let file = || self.kubeconfig.as_ref().map_or_else(Kubeconfig::read, Kubeconfig::read_from);
+        self.context.clone().or_else(|| file().ok()?.current_context)
+    }
+
+    /// The words with which another command reaches the same cluster.
+    pub fn flags(&self) -> Vec<String> {
+        let file = self.kubeconfig.as_ref().map(|path| ["--kubeconfig".to_owned(), path.display().to_string()]);
+        file.into_iter().chain(self.context.clone().map(|name| ["--context".to_owned(), name])).flatten().collect()
+    }
+
     /// A client whose default namespace is the chosen one.
     pub async fn client(&self) -> anyhow::Result<Client> {
         client(self.config().await?)

@@ -3,6 +3,7 @@
 mod api_client;
 mod attempts;
 mod check;
+mod console;
 mod crds;
 mod dead_letters;
 mod deliveries;
@@ -42,6 +43,11 @@ enum Command {
         after_help = "Example:\n  hookyard run --store /data/hookyard.db --namespace hookyard --egress-allow '*.svc.cluster.local'"
     )]
     Run(Box<run::Args>),
+    /// Open the web console: triggers, attempts and dead letters, with your own rights
+    #[command(
+        after_help = "Examples:\n  hookyard console\n  hookyard console -n shop --read-only --no-open --port 8090"
+    )]
+    Console(console::Args),
     /// Print the CustomResourceDefinitions
     #[command(after_help = "Example:\n  hookyard crds | kubectl apply -f -")]
     Crds(crds::Args),
@@ -137,6 +143,7 @@ fn execute(Cli { command, kubernetes }: Cli) -> anyhow::Result<bool> {
         |work: Box<dyn FnOnce() -> anyhow::Result<bool> + Send>| runtime.block_on(runtime.spawn_blocking(work))?;
     let result = match command {
         Command::Run(args) => runtime.block_on(run::run(*args, kubernetes)),
+        Command::Console(args) => runtime.block_on(console::run(args, kubernetes)),
         Command::Crds(args) => crds::run(&args),
         Command::Check(args) => blocking(Box::new(move || check::run(&args))),
         Command::Render(args) => blocking(Box::new(move || render::run(&args, kubernetes.namespace))),

@@ -16,7 +16,10 @@ pub enum Unanswered {
     NotInstalled,
     #[error("the operator has not answered: is it running, and does it serve namespace {0}?")]
     Silence(String),
-    /// The operator's own words, or the API server's.
+    /// The API server's words.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The operator's words.
     #[error("{0}")]
     Failed(String),
 }
@@ -38,12 +41,12 @@ pub async fn ask(
         Err(ApiError { code: Some(404), message }) if !message.contains("namespaces") => {
             return Err(Unanswered::NotInstalled);
         }
-        Err(error) => return Err(Unanswered::Failed(error.message)),
+        Err(error) => return Err(Unanswered::Unreachable(error.message)),
     };
     let status = wait(&api, &name, patience).await;
     // If this fails, the operator deletes it.
     let _ = cluster::call(api.delete(&name, &Default::default())).await;
-    match status.map_err(|error| Unanswered::Failed(error.message))? {
+    match status.map_err(|error| Unanswered::Unreachable(error.message))? {
         Some(DeliveryQueryStatus { answer: Some(answer), .. }) => Ok(answer),
         Some(DeliveryQueryStatus { message, .. }) => Err(Unanswered::Failed(message.unwrap_or_default())),
         None => Err(Unanswered::Silence(namespace.to_owned())),

@@ -28,9 +28,9 @@ pub async fn find(
         brief: Some(true),
         ..DeliveryQuerySpec::default()
     };
-    let mut answer = DeliveryAnswer::default();
-    answer.attempts = attempts::page(store, entry.queue, &of_delivery, max_bytes / 4).await?.items;
-    answer.attempts.retain(|record| record.summary.delivery_id == *id);
+    let mut attempts = attempts::page(store, entry.queue, &of_delivery, max_bytes / 4).await?.items;
+    attempts.retain(|record| record.summary.delivery_id == *id);
+    let mut answer = DeliveryAnswer { attempts, ..DeliveryAnswer::default() };
 
     let mut event = store.event_in_history(entry.queue, id).await?;
     answer.in_history = event.is_some();
