@@ -3,7 +3,7 @@ IMAGE ?= hookyard:$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 GO_TOOLS := tools/kstatus tools/cronjob
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: demo test lint generate image test-release fixtures bench soak test-tools
+.PHONY: demo screenshot test lint generate image test-release fixtures bench soak test-tools
 
 # KEEP=1 leaves it running.
 demo:
@@ -12,25 +12,31 @@ demo:
 	@cargo build --locked
 	@python3 tools/demo.py $(TARGET)/debug/hookyard $(if $(KEEP),--keep)
 
+screenshot:
+	@tools/require cargo go python3 cc openssl curl venv chromium
+	cargo build --locked
+	python3 tools/demo.py $(TARGET)/debug/hookyard --screenshot docs/console.png
+
 # ONLY=name runs the tests whose names contain it. Most tests wait on a server, so more run at once than there are cores.
 test: test-tools
 	cargo test --locked -- --test-threads=$(or $(THREADS),4) $(ONLY)
 
 test-tools:
-	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool nginx
+	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool nginx chromium
 	@tools/cluster/build etcd kube-apiserver kube-controller-manager kubectl helm >/dev/null
 	@tools/python -c pass
 	@for tool in $(GO_TOOLS); do go build -C $$tool -o /dev/null . || exit; done
 
 lint:
-	@tools/require cargo go python3 cc venv shellcheck
+	@tools/require cargo go python3 cc venv shellcheck npm
 	cargo fmt --check
 	cargo clippy --locked --all-targets --test soak --test release --test write_fixtures -- -D warnings
 	tools/python -m ruff check
 	tools/python -m ruff format --check --exclude '*.md'
 	tools/python tools/imports.py
 	tools/python -m mypy --strict tools tests/checkers
-	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/released tools/require
+	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/released tools/require tools/web/lint
+	tools/web/lint
 	test -z "$$(gofmt -l $(GO_TOOLS))"
 	for tool in $(GO_TOOLS); do go vet -C $$tool . || exit; done
 

@@ -73,7 +73,10 @@ class ControlPlane:
         )
 
     def start_api_server(self) -> None:
-        """If `authorizer.json` is in the folder, the webhook in that kubeconfig is asked after RBAC."""
+        """If `authorizer.json` is in the folder, the webhook in that kubeconfig is asked after RBAC.
+
+        If `clients.crt` is, it is the authority for client certificates.
+        """
         authorization = ["--authorization-mode=RBAC"]
         if (self.folder / "authorizer.json").exists():
             authorization = [
@@ -83,6 +86,8 @@ class ControlPlane:
                 "--authorization-webhook-cache-authorized-ttl=1ms",
                 "--authorization-webhook-cache-unauthorized-ttl=1ms",
             ]
+        if (self.folder / "clients.crt").exists():
+            authorization.append(f"--client-ca-file={self.folder}/clients.crt")
         self.spawn(
             "kube-apiserver",
             f"--etcd-servers={self.etcd}",

@@ -54,7 +54,7 @@ def read_whole_with_sdk(requests: Json) -> Json:
 def whole_event(message: HTTPMessage) -> Json:
     """Binary mode has no types, so attributes are text, and data that is not JSON is its bytes."""
     event = from_http_event(message)
-    data = event.get_data()
+    data: Json = event.get_data()
     if not isinstance(data, dict):
         data = list(data.encode() if isinstance(data, str) else data or b"")
     return {"data": data, **{name: str(value) for name, value in event.get_attributes().items()}}

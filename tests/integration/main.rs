@@ -15,6 +15,8 @@ mod chart;
 mod circuit_breaker;
 mod cloud_events;
 mod commands;
+mod console;
+mod console_guards;
 mod controller;
 mod damage;
 mod dead_letters;

@@ -7,6 +7,7 @@ pub mod admission;
 pub mod alerts;
 pub mod backup;
 pub mod cluster;
+pub mod console;
 pub mod database;
 pub mod faults;
 pub mod format_1;
@@ -26,6 +27,7 @@ pub use std::sync::Arc;
 pub use std::time::{Duration, Instant};
 
 pub use cluster::{Cluster, Kube};
+pub use console::Console;
 pub use database::Postgres;
 pub use machine::{Dial, Machine};
 pub use operator::{Answer, Operator};
