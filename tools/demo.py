@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import showcase
 from control_plane import ControlPlane
 from local import ROOT, Process, exit_on_signals, free_port, kill, wait_for
 
@@ -73,7 +74,11 @@ class Demo:
         self.quietly("kubectl create rolebinding app --clusterrole hookyard-event-sender --serviceaccount default:shop")
         self.environment["TOKEN"] = self.quietly("kubectl create token shop --audience hookyard --duration 24h").strip()
         self.environment["EVENTS"] = f"http://{self.api}/v1/namespaces/default/events"
+        self.start_operator()
+
+    def start_operator(self) -> None:
         self.spawn("run", self.api, self.folder / "operator.log", "--egress-allow=127.0.0.1/32")
+        self.until(f"curl -s http://{self.api}/readyz", "ok")
 
     def use_key_of(self, trigger: str) -> None:
         self.quietly(f"kubectl wait --for=condition=Ready --timeout=60s wht/{trigger}")
@@ -110,10 +115,33 @@ class Demo:
         self.show("""kubectl patch configmap prices -p '{"data": {"tea": "4"}}'""")
         self.arrivals(1)
 
+    def open_console(self) -> str:
+        """Returns its link."""
+        self.quietly(" && ".join(f"kubectl create namespace {name}" for name in showcase.NAMESPACES))
+        self.quietly(
+            "kubectl create clusterrolebinding app --clusterrole hookyard-event-sender --serviceaccount default:shop"
+        )
+        self.quietly("kubectl create deployment checkout -n platform --image checkout")
+        (self.folder / "showcase.yaml").write_text(showcase.manifests(showcase.start_receiver()))
+        self.quietly("kubectl apply -f showcase.yaml && kubectl wait --for=condition=Ready wht --all -n shop")
+        self.quietly("kubectl wait --for=condition=Ready wht --all -n billing")
+        kill(self.running["run"])
+        showcase.make_up_a_day(self.folder / "hookyard.db")
+        self.start_operator()
+        showcase.start_traffic(f"http://{self.api}", self.environment["TOKEN"])
+        self.until("kubectl get wht crm-sync -n shop -o jsonpath={.status.recentAttempts[0].attempt}", "3")
+        command = ["hookyard", "console", "--no-open"]
+        console = subprocess.Popen(command, env=self.environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+        self.running["console"] = console
+        assert console.stdout
+        return console.stdout.readline().decode().strip()
+
     def stay(self, programs: Path, binaries: Path) -> None:
+        link = self.open_console()
         del self.environment["HOOKYARD_SECRET"]
         self.receive_with(200)
-        print("\nStill running; Ctrl-C stops it. In another terminal:")
+        print(f"\nStill running; Ctrl-C stops it. The console, with a shop whose last day is made up:\n{link}")
+        print("In another terminal:")
         print(f"  export KUBECONFIG={self.environment['KUBECONFIG']} PATH={programs}:{binaries}:$PATH")
         print(f"  export HOOKYARD_SERVER=http://{self.api}")
         print("""  hookyard send --service-account shop --type order.paid --data '{"id": 9, "total": 1}'""")
@@ -125,6 +153,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
     parser.add_argument("--keep", action="store_true")
+    parser.add_argument("--screenshot", metavar="FILE", help="only take a picture of the console")
     arguments = parser.parse_args()
     exit_on_signals()
     with tempfile.TemporaryDirectory(prefix="hookyard-demo-") as folder:
@@ -133,6 +162,12 @@ def main() -> None:
         try:
             plane.start()
             demo.prepare()
+            if arguments.screenshot:
+                subprocess.run(
+                    [ROOT / "tools/python", ROOT / "tools/browser.py", demo.open_console(), arguments.screenshot],
+                    check=True,
+                )
+                return
             demo.tell()
             if arguments.keep:
                 demo.stay(plane.programs, arguments.binary.resolve().parent)
