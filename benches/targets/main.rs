@@ -2,6 +2,7 @@
 
 mod alerts;
 mod backlog;
+mod console;
 mod delay;
 mod fan_out;
 mod memory;
@@ -33,6 +34,8 @@ async fn main() {
         ("fan-out of a batch", fan_out::large_batch().boxed_local()),
         ("fan-out from afar", fan_out::far_database().boxed_local()),
         ("alerts", alerts::pending_and_due().boxed_local()),
+        ("queries", console::queries().boxed_local()),
+        ("console", console::pages().boxed_local()),
         ("backlog", backlog::drain().boxed_local()),
         ("upgrade", backlog::upgrade().boxed_local()),
     ];
