@@ -1,4 +1,4 @@
-# For a receiver of Apify webhooks.
+# For a receiver of Apify webhooks. Data that has its own userId or eventData keeps them.
 apiVersion: hookyard.dev/v1alpha1
 kind: WebhookTrigger
 metadata:
@@ -12,10 +12,10 @@ spec:
     X-Apify-Request-Origin: WEBHOOK
   payloadTemplate: |
     {
-      "userId": {{userId}},
+      "userId": {{.userId | default userId}},
       "createdAt": {{createdAt}},
       "eventType": {{eventType}},
-      "eventData": {{eventData}},
+      "eventData": {{if ne .eventData nil}}{{.eventData}}{{else}}{{eventData}}{{end}},
       "resource": {{resource}}
     }
   timeout: 30s

@@ -5,7 +5,8 @@ kind: WebhookTrigger
 metadata:
   name: satori
 spec:
-  eventTypes: ["experiment.*", "liveEvent.*", "featureFlag.*"]
+  eventTypes:
+    ["LIVE_EVENT_*", "SCHEDULED_MESSAGE_SENT", "FEATURE_FLAG_*", "experiment.*", "liveEvent.*", "featureFlag.*"]
   url: https://example.com/satori
   headers:
     x-satori-signature: t={{ timestamp }},sig={{ hmac_sha256 "SIGNING_SECRET" (printf "%v.%v" timestamp body) }}

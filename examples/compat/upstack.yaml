@@ -17,6 +17,12 @@ spec:
       "event_id": {{ eventId }},
       "event_type": {{ eventType }},
       "timestamp": {{ createdAt }},
+      {{- if ne .pixel_id nil }}
+      "pixel_id": {{ .pixel_id }},
+      {{- end }}
+      {{- if ne .session_id nil }}
+      "session_id": {{ .session_id }},
+      {{- end }}
       "user": {
         {{- $comma := false }}
         {{- range $key, $value := .user }}

@@ -169,7 +169,6 @@ impl<'a> Checker<'a> {
                         format!("unknown name \"globals.{}\"{}", clip(field, 64), suggest(field, GLOBALS)),
                     )
                 }
-                (Expr::Identifier(_, name), _) if name == "globals" => Ok(()),
                 _ => self.expr(base),
             },
             _ => Ok(()),
@@ -187,9 +186,6 @@ impl<'a> Checker<'a> {
     }
 
     fn call(&mut self, offset: usize, name: &str, arguments: &'a [Expr], piped: bool) -> Checked {
-        if name == "globals" {
-            return self.fail(offset, "write globals.dateISO or globals.dateUnix".to_owned());
-        }
         let Some(function) = library::find(name) else {
             let hint = Some(suggest(name, library::names())).filter(|hint| !hint.is_empty()).unwrap_or(".".to_owned());
             let name = clip(name, 64);

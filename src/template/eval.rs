@@ -270,15 +270,10 @@ impl<'t, 'a> Machine<'t, 'a, '_> {
                 };
                 self.descend(value, path)
             }
-            Expr::Chain(_, base, path) => match (&**base, path.as_slice()) {
-                (Expr::Identifier(_, name), [field, rest @ ..]) if name == "globals" => {
-                    self.descend(library::global(field, self.scope), rest)
-                }
-                _ => {
-                    let value = self.expr(base, dot)?;
-                    self.descend(value, path)
-                }
-            },
+            Expr::Chain(_, base, path) => {
+                let value = self.expr(base, dot)?;
+                self.descend(value, path)
+            }
             Expr::Identifier(_, name) => self.call(name, &[], None, dot),
             Expr::Pipe(_, pipe) => {
                 // It counts towards the depth, as `include` can be inside.

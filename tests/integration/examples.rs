@@ -148,6 +148,44 @@ async fn each_vendors_receiver_would_accept_its_example() {
 }
 
 #[tokio::test]
+async fn the_vendors_own_events_come_out_as_they_send_them() {
+    let render = async |name: &str, type_: &str, data: Value| {
+        let file = format!("examples/compat/{name}.yaml");
+        let arguments = ["render", "-f", &file, "--type", type_, "--data", &data.to_string(), "-o", "json"];
+        let rendered = run(BINARY, &arguments, "").await.json();
+        serde_json::from_str::<Value>(text(&rendered["body"])).unwrap_or_else(|_| panic!("{rendered}"))
+    };
+    let flags = ["FEATURE_FLAG", "FEATURE_FLAG_VARIANT"].map(|of| ["CREATED", "UPDATED", "DELETED"].map(|change| format!("{of}_{change}")));
+    for type_ in flags.as_flattened().iter().map(String::as_str).chain(["LIVE_EVENT_STARTED", "LIVE_EVENT_ENDED", "SCHEDULED_MESSAGE_SENT"]) {
+        assert_eq!(render("satori", type_, json!({})).await["event"], type_);
+    }
+    let upstack = render("upstack", "purchase", json!({"pixel_id": "px_1", "session_id": ""})).await;
+    assert_eq!([&upstack["pixel_id"], &upstack["session_id"]], ["px_1", ""]);
+    for own in [json!({"actorId": "a"}), json!({})] {
+        let apify = render("apify", "ACTOR.RUN.FAILED", json!({"userId": "u1", "eventData": own, "resource": {"id": "r"}})).await;
+        assert_eq!(json!([apify["userId"], apify["eventData"], apify["resource"]]), json!(["u1", own, {"id": "r"}]));
+    }
+}
+
+#[tokio::test]
+async fn render_spells_headers_as_they_go_on_the_wire() {
+    use tokio::io::AsyncBufReadExt;
+    let (site, operator) = Site::started().await;
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let spec = json!({"url": format!("http://{}/", listener.local_addr().unwrap()), "headers": {"game_id": "1", "X-API-KEY": "2"}});
+    site.trigger("t", spec.clone()).await;
+    operator.post("t", 1).await;
+    let mut lines = tokio::io::BufReader::new(listener.accept().await.unwrap().0).lines();
+    let mut sent = std::collections::BTreeSet::new();
+    while let Some(line) = lines.next_line().await.unwrap().filter(|line| !line.is_empty()) {
+        sent.extend(line.split_once(": ").map(|(name, _)| name.to_owned()).filter(|name| name != "Host"));
+    }
+    let rendered = run(BINARY, &["render", "-f", "-", "--data", "1", "-o", "json"], site.manifest("t", spec).to_string()).await.json();
+    assert_eq!(sent, rendered["headers"].as_object().unwrap().keys().cloned().collect());
+    assert!(sent.contains("Game_id"));
+}
+
+#[tokio::test]
 async fn the_other_examples_send_what_they_promise() {
     let (site, operator) = Site::started().await;
     site.secret("slack", json!({"SLACK_URL": site.receiver.url("slack/T0/B0\n")})).await;

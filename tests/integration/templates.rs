@@ -69,6 +69,7 @@ fn every_name_helper_and_control_structure_works() {
             "{{eventData.i}} {{resource.id}} {{userId}} {{deliveryId}} {{attempt}} {{timestamp}}",
             "7 r shop d1 3 1800000000",
         ),
+        ("{{globals}}", r#"{"dateISO":"2027-03-01T09:04:05.678Z","dateUnix":1803891845}"#),
         ("{{globals.dateISO}} {{globals.dateUnix}}", "2027-03-01T09:04:05.678Z 1803891845"),
         (
             r#"{{index .o "a-b"}} {{index . "l" 1}} [{{index .l 9}}] {{len .l}} {{slice .l 1 2}} {{slice .s 1 3}}"#,

@@ -6,7 +6,7 @@ use crate::event;
 use crate::event::json::Node;
 use crate::template::call::{Answer, Call};
 use crate::template::scope::Scope;
-use crate::template::value::{Data, Form, Origin, Value};
+use crate::template::value::{Data, Form};
 
 pub const GLOBALS: [&str; 2] = ["dateISO", "dateUnix"];
 
@@ -21,6 +21,7 @@ pub const ALL: &[Function] = &[
     attribute("resource", |call| {
         field(&data(call.scope), if call.scope.event.is_watched() { "object" } else { "resource" }, call.budget)
     }),
+    attribute("globals", globals),
     attribute("changes", changes),
     attribute("clusterName", |call| Ok(Data::borrowed(call.scope.cluster_name))),
     attribute("userId", |call| Ok(Data::borrowed(call.scope.namespace))),
@@ -61,13 +62,10 @@ fn changes<'a>(call: &Call<'a, '_>) -> Answer<'a> {
     Ok(Data::of(scope.parsed.changes.get_or_init(|| node)))
 }
 
-pub fn global<'a>(name: &str, scope: &Scope<'a>) -> Value<'a> {
-    let data = match (name, scope.event.time.parse::<jiff::Timestamp>()) {
-        ("dateISO", Ok(time)) => Data::owned(format!("{time:.3}")),
-        ("dateUnix", Ok(time)) => Data::number(time.as_second()),
-        _ => Data::Nothing,
-    };
-    data.from(Origin::EVENT)
+fn globals<'a>(call: &Call<'a, '_>) -> Answer<'a> {
+    let time = call.scope.event.time.parse::<jiff::Timestamp>().ok();
+    let (iso, unix) = (time.map(|time| format!("{time:.3}")), time.map(|time| time.as_second()));
+    call.make(serde_json::json!({"dateISO": iso, "dateUnix": unix}).to_string())
 }
 
 fn secret<'a>(call: &Call<'a, '_>) -> Answer<'a> {

@@ -20,7 +20,7 @@ mod times;
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-pub use attributes::{GLOBALS, data, global};
+pub use attributes::{GLOBALS, data};
 use function::Function;
 pub use objects::field;
 
@@ -56,7 +56,7 @@ static BY_NAME: LazyLock<HashMap<&str, &Function>> = LazyLock::new(|| {
 });
 
 pub fn names() -> impl Iterator<Item = &'static str> {
-    TABLES.into_iter().flatten().map(Function::name).chain(ALIASES.iter().map(|(alias, _)| *alias)).chain(["globals"])
+    TABLES.into_iter().flatten().map(Function::name).chain(ALIASES.iter().map(|(alias, _)| *alias))
 }
 
 pub fn find(name: &str) -> Option<&'static Function> {
