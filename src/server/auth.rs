@@ -83,11 +83,11 @@ impl Authenticator {
     }
 
     pub async fn identify(&self, headers: &HeaderMap) -> Result<Arc<Caller>, Refusal> {
-        let value = headers.get(header::AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
-        let token =
-            value.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"bearer ")).map(|(_, token)| token.trim_ascii());
-        let token = token.ok_or_else(|| unauthorized("the request has no Authorization: Bearer token"))?;
-        self.callers.get(Sha256::digest(token).into(), || self.review_token(token)).await
+        let token = headers.get(header::AUTHORIZATION).and_then(|value| token::in_header(value.as_bytes()));
+        let token = token.ok_or_else(|| {
+            unauthorized("the request has no Authorization with a Bearer token or a Basic password, and none is read from the query")
+        })?;
+        self.callers.get(Sha256::digest(&token).into(), || self.review_token(&token)).await
     }
 
     async fn review_token(&self, token: &[u8]) -> Result<(Arc<Caller>, Duration), Refusal> {

@@ -103,6 +103,7 @@ impl Server {
             [".well-known", "jwks.json"] => {
                 only(Method::GET).and(self.started()).map(|started| reply::json(StatusCode::OK, &started.key_set))
             }
+            ["openapi.json"] => only(Method::GET).map(|()| openapi()),
             ["healthz"] => only(Method::GET)
                 .and_then(|()| health(self.started.get().map(|started| &*started.pulse), Instant::now())),
             ["readyz"] => only(Method::GET).and_then(|()| self.readiness()),
@@ -160,6 +161,15 @@ impl Server {
             )),
         }
     }
+}
+
+fn openapi() -> Reply {
+    let version = concat!(r#""version": ""#, env!("CARGO_PKG_VERSION"), '"');
+    reply::with_type(
+        StatusCode::OK,
+        "application/json",
+        include_str!("openapi.json").replace(r#""version": """#, version),
+    )
 }
 
 fn health(pulse: Option<&Pulse>, now: Instant) -> Result<Reply, Refusal> {

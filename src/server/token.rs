@@ -1,10 +1,12 @@
 //! What can be told of a token without asking the API server. It only ever refuses a token or lets it through to a
 //! TokenReview: nothing here accepts one.
 
+use std::borrow::Cow;
+
 use aws_lc_rs::signature::{
     ECDSA_P256_SHA256_FIXED, RSA_PKCS1_2048_8192_SHA256, RsaPublicKeyComponents, UnparsedPublicKey,
 };
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -19,6 +21,18 @@ pub struct Claims {
     pub sub: String,
     aud: Value,
     pub exp: Option<i64>,
+}
+
+/// A Bearer token, or for a sender that takes only a URL, the password of Basic with any user's name.
+pub fn in_header(authorization: &[u8]) -> Option<Cow<'_, [u8]>> {
+    let (scheme, rest) = authorization.split_at(authorization.iter().position(|byte| *byte == b' ')?);
+    if scheme.eq_ignore_ascii_case(b"bearer") {
+        return Some(rest.trim_ascii().into());
+    }
+    let pair = BASE64_STANDARD.decode(rest.trim_ascii()).ok().filter(|_| scheme.eq_ignore_ascii_case(b"basic"))?;
+    // A ServiceAccount's full name has colons, and a token has none.
+    let colon = pair.iter().rposition(|byte| *byte == b':')?;
+    Some(pair[colon + 1..].trim_ascii().to_vec().into())
 }
 
 /// The unverified claims of a token that could be valid at `now`, in Unix seconds.

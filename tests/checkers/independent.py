@@ -10,7 +10,9 @@ import urllib.parse
 import urllib.request
 from typing import Any
 
+import jsonschema  # type: ignore[import-untyped]
 import jwt
+import openapi_spec_validator
 from cloudevents.core.bindings.http import HTTPMessage, from_http_event, to_binary_event, to_structured_event
 from cloudevents.core.v1.event import CloudEvent
 from standardwebhooks import Webhook, WebhookAsymmetric
@@ -89,6 +91,26 @@ def verify_token(given: Json) -> Json:
     key = jwt.PyJWKSet.from_dict(given["jwks"])[jwt.get_unverified_header(given["token"])["kid"]]
     required = {"require": ["exp", "iat", "jti", "sub"]}
     return jwt.decode(given["token"], key, ["ES256"], required, audience=given["audience"], issuer="hookyard")  # type: ignore[arg-type]
+
+
+def hold_to_openapi(given: Json) -> None:
+    """Each answer must be one that the document gives for its route, and have no field that the document lacks."""
+
+    def closed(part: Json) -> Json:
+        if not isinstance(part, dict):
+            return part
+        fields = {key: closed(value) for key, value in part.items()}
+        return {"additionalProperties": False, **fields} if "properties" in part else fields
+
+    openapi_spec_validator.validate(given["document"])
+    document = closed(given["document"])
+    for answer in given["answers"]:
+        described = document["paths"][answer["path"]][answer["method"]]["responses"][str(answer["status"])]
+        if "$ref" in described:
+            described = document["components"]["responses"][described["$ref"].split("/")[-1]]
+        media_type = answer["contentType"].split(";")[0]
+        body = json.loads(answer["body"]) if media_type.endswith("json") else answer["body"]
+        jsonschema.validate(body, {**described["content"][media_type]["schema"], "components": document["components"]})
 
 
 def parse_urls(urls: Json) -> Json:

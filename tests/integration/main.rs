@@ -49,6 +49,7 @@ mod replicas;
 mod responses;
 mod restores;
 mod schedules;
+mod senders;
 mod services;
 mod sharing;
 mod space;
