@@ -76,6 +76,7 @@ impl Sqlite {
     }
 
     fn connect(path: &Path, lock: Arc<File>, settings: &str) -> rusqlite::Result<Self> {
+        configure_library();
         let connection = Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(2))?;
         // Otherwise a statement is compiled again whenever a parameter could change its plan.
@@ -108,6 +109,15 @@ impl Sqlite {
         };
         Ok((self.connection.prepare_cached(&translated.sql)?, translated.columns.clone()))
     }
+}
+
+/// Spares every allocation a global lock. It is set here because no build flag would reach a `cargo install --git`.
+fn configure_library() {
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    // SAFETY: the option takes one int. This process opens no connection before it, and later SQLite would only refuse.
+    ONCE.call_once(|| unsafe {
+        ffi::sqlite3_config(ffi::SQLITE_CONFIG_MEMSTATUS, 0);
+    });
 }
 
 fn sibling(path: &Path, suffix: &str) -> PathBuf {
