@@ -14,7 +14,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim
@@ -24,7 +24,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
   annotations:
     argocd.argoproj.io/sync-options: Prune=false,Delete=false
     kustomize.toolkit.fluxcd.io/prune: disabled
@@ -1359,7 +1359,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # Load triggers, and confirm that one is deleted. Their specs are never written.
   - apiGroups: [hookyard.dev]
@@ -1398,7 +1398,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 aggregationRule:
   clusterRoleSelectors:
     - matchLabels:
@@ -1411,7 +1411,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # Find out who a caller is.
   - apiGroups: [authentication.k8s.io]
@@ -1434,7 +1434,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [hookyard.dev]
     resources: [events]
@@ -1448,7 +1448,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [hookyard.dev]
     resources: [webhooktriggers, faileddeliveries, attempts]
@@ -1465,7 +1465,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [hookyard.dev]
     resources: [webhooktriggers, faileddeliveries, attempts]
@@ -1487,7 +1487,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [hookyard.dev]
@@ -1502,7 +1502,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [hookyard.dev]
@@ -1529,7 +1529,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -1546,7 +1546,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -1564,7 +1564,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -1581,7 +1581,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -1599,7 +1599,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # Make and read the operator's own keys. RBAC cannot narrow `create` by name.
   - apiGroups: [""]
@@ -1618,7 +1618,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -1636,7 +1636,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   type: ClusterIP
   selector:
@@ -1653,7 +1653,7 @@ metadata:
   labels:
     app.kubernetes.io/name: hookyard
     app.kubernetes.io/instance: hookyard
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 1
   strategy:
@@ -1667,7 +1667,7 @@ spec:
       labels:
         app.kubernetes.io/name: hookyard
         app.kubernetes.io/instance: hookyard
-        app.kubernetes.io/version: "0.1.0"
+        app.kubernetes.io/version: "0.2.0"
     spec:
       serviceAccountName: hookyard
       # A Service named hookyard would inject HOOKYARD_… variables, which are flags.
@@ -1683,7 +1683,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: hookyard
-          image: "hookyard:0.1.0"
+          image: "hookyard:0.2.0"
           imagePullPolicy: IfNotPresent
           args:
             - run

@@ -12,7 +12,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 65532, fsGroup: 65532, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: migrate
-          image: hookyard:0.1.0
+          image: hookyard:0.2.0
           args: [migrate, --from=/data/hookyard.db]
           env:
             - name: HOOKYARD_MIGRATE_TO
