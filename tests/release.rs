@@ -1,4 +1,4 @@
-//! `make test-release`: what users will really run. It builds four times, and the image needs root.
+//! `make test-release`: what users will really run. It builds five times, and the image needs root.
 
 mod support;
 
@@ -50,19 +50,17 @@ async fn the_git_repository_installs_and_works() {
     install_and_run(&["--git", &format!("file://{ROOT}")], tempfile::tempdir().unwrap().path()).await;
 }
 
-/// A container's processes, which end with it.
-struct Container(tokio::process::Child);
-
-impl Drop for Container {
-    fn drop(&mut self) {
-        self.0.id().inspect(|id| unsafe {
-            libc::kill(-(*id as i32), libc::SIGKILL);
-        });
-    }
+#[tokio::test]
+async fn the_dockerfiles_image_runs_as_the_chart_would_start_it() {
+    build_and_run_image(Some("builder")).await;
 }
 
 #[tokio::test]
-async fn the_image_runs_as_the_chart_would_start_it() {
+async fn so_does_the_one_that_is_compiled_outside() {
+    build_and_run_image(None).await;
+}
+
+async fn build_and_run_image(builder: Option<&str>) {
     let site = Site::new().await;
     let folder = site.folder.path().to_str().unwrap();
     let storage = site.file(
@@ -77,7 +75,10 @@ async fn the_image_runs_as_the_chart_would_start_it() {
             .env("DOCKER_HOST", format!("unix://{folder}/none"));
         tool
     };
-    feed(&mut tool("make", &["image", "IMAGE=hookyard:test"]), "").await.ok();
+    if let Some(name) = builder {
+        feed(&mut tool("tools/builder-image", &[name]), "").await.ok();
+    }
+    feed(tool("make", &["image", "IMAGE=hookyard:test"]).env("BUILDER", builder.unwrap_or_default()), "").await.ok();
     let config =
         feed(&mut tool("buildah", &["inspect", "--type=image", "hookyard:test"]), "").await.json()["OCIv1"]["config"]
             .take();
@@ -111,24 +112,23 @@ async fn the_image_runs_as_the_chart_would_start_it() {
     site.file("account/token", &site.operator_token);
     site.file("account/namespace", &site.namespace);
     site.file("account/ca.crt", std::fs::read(site.cluster.authority()).unwrap());
-    let options = format!(
-        "run --volume={folder}/data:/data --volume={folder}/account:/var/run/secrets/kubernetes.io/serviceaccount:ro \
-         --env=KUBERNETES_SERVICE_HOST=127.0.0.1 --env=KUBERNETES_SERVICE_PORT={} --env=HOOKYARD_LISTEN=127.0.0.1:0 {} --",
-        site.cluster.port,
-        container.trim()
+    // buildah cannot make a root read-only. These mounts are in a namespace of their own, and go with it.
+    let mounts = format!(
+        "set -e; cd {root}; account=var/run/secrets/kubernetes.io/serviceaccount
+         mkdir -p data dev $account; touch dev/null; echo '127.0.0.1 localhost' > etc/hosts
+         mount --bind {root} {root}; cd {root}
+         mount --bind {folder}/data data; mount --bind -o ro {folder}/account $account; mount --bind /dev/null dev/null
+         mount -o remount,bind,ro {root}
+         if touch written 2> /dev/null; then exit 1; fi
+         exec chroot --userspec=65532:65532 {root} \"$@\"",
+        root = root.trim()
     );
-    let line = options
-        .split_whitespace()
-        .chain([&config["Entrypoint"], &arguments].into_iter().flat_map(|list| list.as_array().unwrap()).map(text));
+    let line = [&config["Entrypoint"], &arguments].into_iter().flat_map(|list| list.as_array().unwrap()).map(text);
+    let mut start = command("unshare", &Vec::from_iter(["--mount", "sh", "-c", &mounts, "sh"].into_iter().chain(line)));
+    start.env_clear().env("PATH", "/usr/sbin:/usr/bin").env("HOOKYARD_LISTEN", "127.0.0.1:0");
+    start.env("KUBERNETES_SERVICE_HOST", "127.0.0.1").env("KUBERNETES_SERVICE_PORT", site.cluster.port.to_string());
     let log = std::fs::File::create(format!("{folder}/container.log")).unwrap();
-    let _running = Container(
-        tool("buildah", &Vec::from_iter(line))
-            .stdin(std::process::Stdio::null())
-            .stderr(log)
-            .process_group(0)
-            .spawn()
-            .unwrap(),
-    );
+    let _running = start.stdin(std::process::Stdio::null()).stderr(log).spawn().unwrap();
     until!(site.logs().contains("ready"), "{}", site.logs());
     main_job(&site, &operator::Api::new(&site, operator::url_in(&site.logs()).unwrap())).await;
     assert_eq!(

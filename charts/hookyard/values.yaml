@@ -1,5 +1,5 @@
 image:
-  # No image is published. Build one with `make image`, and load it into the cluster or push it to your registry.
+  # A released chart names its own image. From a clone, `docker build` one, and load it into the cluster or push it to your registry.
   repository: hookyard
   # Default: the chart's appVersion.
   tag: ""
