@@ -155,14 +155,21 @@ async fn the_vendors_own_events_come_out_as_they_send_them() {
         let rendered = run(BINARY, &arguments, "").await.json();
         serde_json::from_str::<Value>(text(&rendered["body"])).unwrap_or_else(|_| panic!("{rendered}"))
     };
-    let flags = ["FEATURE_FLAG", "FEATURE_FLAG_VARIANT"].map(|of| ["CREATED", "UPDATED", "DELETED"].map(|change| format!("{of}_{change}")));
-    for type_ in flags.as_flattened().iter().map(String::as_str).chain(["LIVE_EVENT_STARTED", "LIVE_EVENT_ENDED", "SCHEDULED_MESSAGE_SENT"]) {
+    let flags = ["FEATURE_FLAG", "FEATURE_FLAG_VARIANT"]
+        .map(|of| ["CREATED", "UPDATED", "DELETED"].map(|change| format!("{of}_{change}")));
+    for type_ in flags.as_flattened().iter().map(String::as_str).chain([
+        "LIVE_EVENT_STARTED",
+        "LIVE_EVENT_ENDED",
+        "SCHEDULED_MESSAGE_SENT",
+    ]) {
         assert_eq!(render("satori", type_, json!({})).await["event"], type_);
     }
     let upstack = render("upstack", "purchase", json!({"pixel_id": "px_1", "session_id": ""})).await;
     assert_eq!([&upstack["pixel_id"], &upstack["session_id"]], ["px_1", ""]);
     for own in [json!({"actorId": "a"}), json!({})] {
-        let apify = render("apify", "ACTOR.RUN.FAILED", json!({"userId": "u1", "eventData": own, "resource": {"id": "r"}})).await;
+        let apify =
+            render("apify", "ACTOR.RUN.FAILED", json!({"userId": "u1", "eventData": own, "resource": {"id": "r"}}))
+                .await;
         assert_eq!(json!([apify["userId"], apify["eventData"], apify["resource"]]), json!(["u1", own, {"id": "r"}]));
     }
 }
@@ -180,7 +187,10 @@ async fn render_spells_headers_as_they_go_on_the_wire() {
     while let Some(line) = lines.next_line().await.unwrap().filter(|line| !line.is_empty()) {
         sent.extend(line.split_once(": ").map(|(name, _)| name.to_owned()).filter(|name| name != "Host"));
     }
-    let rendered = run(BINARY, &["render", "-f", "-", "--data", "1", "-o", "json"], site.manifest("t", spec).to_string()).await.json();
+    let rendered =
+        run(BINARY, &["render", "-f", "-", "--data", "1", "-o", "json"], site.manifest("t", spec).to_string())
+            .await
+            .json();
     assert_eq!(sent, rendered["headers"].as_object().unwrap().keys().cloned().collect());
     assert!(sent.contains("Game_id"));
 }

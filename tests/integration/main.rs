@@ -28,6 +28,7 @@ mod examples;
 mod faults;
 mod filters;
 mod fuzz;
+mod gitops;
 mod helpers;
 mod history;
 mod intake;
