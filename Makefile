@@ -1,6 +1,6 @@
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 IMAGE ?= hookyard:$(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
-GO_TOOLS := tools/kstatus tools/cronjob
+GO_TOOLS := tools/kstatus tools/cronjob tools/argohealth
 export PYTHONDONTWRITEBYTECODE := 1
 
 .PHONY: demo screenshot test lint generate image test-release fixtures bench soak test-tools
@@ -22,7 +22,7 @@ test: test-tools
 	cargo test --locked -- --test-threads=$(or $(THREADS),4) $(ONLY)
 
 test-tools:
-	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool nginx chromium
+	@tools/require cargo go python3 cc openssl curl venv postgres pgbouncer promtool alertmanager nginx chromium
 	@tools/cluster/build etcd kube-apiserver kube-controller-manager kubectl helm >/dev/null
 	@tools/python -c pass
 	@for tool in $(GO_TOOLS); do go build -C $$tool -o /dev/null . || exit; done
@@ -35,8 +35,9 @@ lint:
 	tools/python -m ruff format --check --exclude '*.md'
 	tools/python tools/imports.py
 	tools/python -m mypy --strict tools tests/checkers
-	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/python tools/released tools/require tools/web/lint
+	shellcheck .ci/run tools/cluster/build tools/generate tools/image tools/image-files tools/builder-image tools/release tools/python tools/released tools/require tools/web/lint
 	tools/web/lint
+	go run github.com/rhysd/actionlint/cmd/actionlint@v1.7.12 .github/workflows/*.yaml
 	test -z "$$(gofmt -l $(GO_TOOLS))"
 	for tool in $(GO_TOOLS); do go vet -C $$tool . || exit; done
 

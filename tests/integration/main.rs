@@ -40,6 +40,7 @@ mod namespace_selector;
 mod oauth2;
 mod offline;
 mod once_per;
+mod packaging;
 mod pod;
 mod postgres;
 mod postgres_servers;
