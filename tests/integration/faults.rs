@@ -1,7 +1,7 @@
 //! A short run of the fault trial that `make soak` runs at length.
 
 use crate::support::faults::{Trial, judge};
-use crate::support::ledger::Ledger;
+use crate::support::ledger::{Alert, Ledger};
 use crate::support::*;
 
 on_both_stores!(no_fault_loses_an_acknowledged_event);
@@ -21,12 +21,19 @@ fn the_ledger_reports_each_kind_of_broken_promise() {
             .into(),
         delivered: [(0, 1), (0, 2)].into(),
         dead: [((1, 1), ["x".to_owned(), "y".to_owned()].into())].into(),
+        alerts: [(
+            "c".to_owned(),
+            Alert { broken: false, messages: vec![(true, "e".to_owned()), (true, "f".to_owned())] },
+        )]
+        .into(),
     };
     let expected = [
         "(0, 3) was acknowledged, and neither delivered nor a FailedDelivery",
         "(1, 1) has 2 FailedDeliveries",
         "(0, 1) arrived after number 2",
         "(1, 1) came with two delivery ids",
+        "Firing and Resolved of c do not alternate",
+        "the last message of c is not its state",
     ];
     assert_eq!(ledger.audit(), expected);
 }

@@ -14,6 +14,28 @@ pub struct Ledger {
     pub delivered: HashSet<Key>,
     /// The names of each event's FailedDeliveries.
     pub dead: HashMap<Key, HashSet<String>>,
+    /// By the object's name.
+    pub alerts: HashMap<String, Alert>,
+}
+
+#[derive(Default)]
+pub struct Alert {
+    /// The object's last state.
+    pub broken: bool,
+    /// Of each message that was delivered: whether it was a Firing, and its delivery id.
+    pub messages: Vec<(bool, String)>,
+}
+
+impl Alert {
+    pub fn is_told(&self) -> bool {
+        self.broken == self.messages.last().is_some_and(|(firing, _)| *firing)
+    }
+
+    fn alternates(&self) -> bool {
+        let mut messages = self.messages.clone();
+        messages.dedup();
+        messages.iter().enumerate().all(|(at, (firing, _))| *firing == (at % 2 == 0))
+    }
 }
 
 impl Ledger {
@@ -36,6 +58,10 @@ impl Ledger {
             *highest = number.max(highest);
             findings
                 .extend((*ids.entry(key).or_insert(id) != id).then(|| format!("{key:?} came with two delivery ids")));
+        }
+        for (name, alert) in &self.alerts {
+            findings.extend((!alert.alternates()).then(|| format!("Firing and Resolved of {name} do not alternate")));
+            findings.extend((!alert.is_told()).then(|| format!("the last message of {name} is not its state")));
         }
         findings
     }
