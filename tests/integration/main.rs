@@ -28,6 +28,7 @@ mod examples;
 mod faults;
 mod filters;
 mod fuzz;
+mod getting_started;
 mod gitops;
 mod helpers;
 mod history;
