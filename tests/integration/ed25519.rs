@@ -78,5 +78,5 @@ async fn an_own_key_is_checked_and_listen_verifies_from_the_public_half() {
     }
     let manifest = site.manifest("t", spec).to_string();
     let rendered = run(BINARY, &["render", "-f", "-", "--data", "1", "-o", "json"], manifest).await.json();
-    assert!(text(&rendered["headers"]["webhook-signature"]).starts_with("v2a,"));
+    assert!(text(&rendered["headers"]["Webhook-Signature"]).starts_with("v2a,"));
 }

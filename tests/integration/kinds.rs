@@ -8,7 +8,7 @@ async fn generated_files_have_not_drifted() {
     let out = folder.path().to_str().unwrap();
     run(&format!("{ROOT}/tools/generate"), &[BINARY, out], "").await.ok();
     let files = run("find", &[out, "-type", "f"], "").await.ok();
-    assert_eq!(files.lines().count(), 6);
+    assert_eq!(files.lines().count(), 8);
     for file in files.lines() {
         let own = file.replace(out, ROOT);
         assert!(

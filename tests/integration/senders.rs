@@ -82,6 +82,7 @@ async fn the_openapi_document_is_valid_and_true() {
     operator.post("t&subject=s", 1).await;
     site.receiver.wait("t", 1).await;
     site.hookyard("test t", "").await.failed();
+    site.receiver.answer(503);
     operator.post("t&subject=s", 2).await;
     let stranger = site.kube.token("default", &unique("stranger-"), &["hookyard"]).await;
 
