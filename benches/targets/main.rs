@@ -1,4 +1,4 @@
-//! `make bench`: the release binary, with its default settings, against the targets of docs/performance.md.
+//! `make bench`: the release binary, with its default settings, against its targets. docs/performance.md has the method.
 
 mod alerts;
 mod backlog;
@@ -6,6 +6,7 @@ mod console;
 mod delay;
 mod fan_out;
 mod memory;
+mod receivers;
 mod report;
 mod rig;
 #[path = "../../tests/support/mod.rs"]
@@ -33,6 +34,7 @@ async fn main() {
         ("fan-out of watches", fan_out::watchers().boxed_local()),
         ("fan-out of a batch", fan_out::large_batch().boxed_local()),
         ("fan-out from afar", fan_out::far_database().boxed_local()),
+        ("receivers", receivers::throttled_and_down().boxed_local()),
         ("alerts", alerts::pending_and_due().boxed_local()),
         ("queries", console::queries().boxed_local()),
         ("console", console::pages().boxed_local()),
