@@ -9,7 +9,7 @@ use tokio::sync::{Notify, watch};
 
 use crate::api::WebhookTrigger;
 use crate::cluster::{ApiError, Scope};
-use crate::metrics::{Metrics, TriggerMetrics};
+use crate::metrics::{Scraped, TriggerMetrics};
 use crate::store::QueueId;
 use crate::trigger::pattern::Index;
 use crate::trigger::prepared::Prepared;
@@ -45,7 +45,7 @@ pub struct State {
 }
 
 impl Entry {
-    pub fn new(queue: QueueId, namespace_uid: String, state: State, metrics: &Metrics) -> Arc<Self> {
+    pub fn new(queue: QueueId, namespace_uid: String, state: State) -> Arc<Self> {
         let Trigger { uid, namespace, name, .. } = &*state.trigger;
         Arc::new(Self {
             queue,
@@ -53,7 +53,7 @@ impl Entry {
             uid: uid.clone(),
             namespace: namespace.clone(),
             name: name.clone(),
-            metrics: metrics.add_trigger(namespace, name),
+            metrics: TriggerMetrics::default(),
             state: RwLock::new(state),
             paused_until: Mutex::default(),
             prepare: Notify::new(),
@@ -69,6 +69,10 @@ impl Entry {
     /// What to send with, if the trigger may send now.
     pub fn sendable(&self) -> Option<Arc<Prepared>> {
         self.state.read().prepared.clone()?.ok().filter(|prepared| !prepared.trigger.policy.suspended)
+    }
+
+    pub fn scraped(&self) -> Scraped<'_> {
+        Scraped { namespace: &self.namespace, name: &self.name, is_ready: self.is_ready(), metrics: &self.metrics }
     }
 
     /// What its status last said.

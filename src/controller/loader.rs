@@ -53,7 +53,8 @@ pub async fn load(context: Arc<Context>, scope: Scope) {
             }
             Ok(Event::InitApply(object)) => list.extend(loader.decoded(object)),
             Ok(Event::InitDone) => {
-                let listed: HashSet<String> = list.iter().filter_map(ResourceExt::uid).collect();
+                let listed: HashSet<String> =
+                    list.iter().filter_map(|object: &Arc<WebhookTrigger>| object.uid()).collect();
                 let is_gone = |uid: &&String| !listed.contains(*uid) && !loader.unreadable.has(uid);
                 let gone: Vec<String> = loader.known.keys().filter(is_gone).cloned().collect();
                 gone.iter().for_each(|uid| loader.remove(uid));
@@ -101,12 +102,12 @@ struct Loader {
 }
 
 impl Loader {
-    fn decoded(&mut self, object: DeserializeGuard<WebhookTrigger>) -> Option<WebhookTrigger> {
+    fn decoded(&mut self, object: DeserializeGuard<WebhookTrigger>) -> Option<Arc<WebhookTrigger>> {
         match object.0 {
             Ok(mut object) => {
                 self.unreadable.forget(&object.uid().unwrap_or_default());
                 object.metadata.managed_fields = None;
-                Some(object)
+                Some(Arc::new(object))
             }
             Err(invalid) => {
                 self.unreadable.note(invalid);
@@ -119,7 +120,6 @@ impl Loader {
         if let Some((entry, _)) = self.known.remove(uid) {
             self.context.store.serve(entry.queue, None);
             self.context.registry.remove(&entry);
-            self.context.metrics.remove_trigger(&entry.namespace, &entry.name);
         }
     }
 
@@ -166,15 +166,15 @@ impl Loader {
         Ok(())
     }
 
-    async fn apply(&mut self, objects: Vec<WebhookTrigger>) {
+    async fn apply(&mut self, objects: Vec<Arc<WebhookTrigger>>) {
         let mut changed = Vec::new();
         for object in objects {
             match self.known.get(&object.uid().unwrap_or_default()) {
                 Some((entry, _)) if has_same_spec(&entry.state.read().object, &object) => {
-                    entry.state.write().object = Arc::new(object);
+                    entry.state.write().object = object;
                     entry.reconcile.notify_one();
                 }
-                _ => changed.push(Arc::new(object)),
+                _ => changed.push(object),
             }
         }
         if changed.is_empty() {
@@ -222,7 +222,7 @@ impl Loader {
             entry.prepare.notify_one();
             entry.reconcile.notify_one();
         } else {
-            let entry = Entry::new(queue, registration.namespace_uid, state, &context.metrics);
+            let entry = Entry::new(queue, registration.namespace_uid, state);
             context.registry.put(&entry);
             let task = spawn_vital("prepare", prepare::run(context.clone(), entry.clone()));
             self.known.insert(registration.uid, (entry, task));

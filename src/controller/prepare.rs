@@ -22,9 +22,9 @@ pub async fn run(context: Arc<Context>, entry: Arc<Entry>) {
     loop {
         let trigger = entry.trigger();
         let find = |name: &str| context.secrets.get(&entry.namespace, name);
-        let prepared = match Prepared::new(trigger.clone(), find) {
-            Ok(new) if previous.as_ref().is_some_and(|previous| has_same_hosts(previous, &new)) => Ok(Arc::new(new)),
-            Ok(new) => Box::pin(check_hosts(&context, &new)).await.map(|()| Arc::new(new)),
+        let prepared = match Prepared::new(trigger.clone(), find).map(Arc::new) {
+            Ok(new) if previous.as_ref().is_some_and(|previous| has_same_hosts(previous, &new)) => Ok(new),
+            Ok(new) => Box::pin(check_hosts(&context, &new)).await.map(|()| new),
             Err(problem) => Err(problem),
         };
         previous = prepared.as_ref().ok().cloned();

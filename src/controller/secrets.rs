@@ -38,6 +38,7 @@ pub async fn watch(context: Arc<Context>, scope: Scope, listed: oneshot::Sender<
                 set(&context, key(&secret), Some(usable(&secret)));
             }
             Ok(Event::InitDone) => {
+                let in_list = std::mem::take(&mut in_list);
                 let gone: Vec<Key> = context
                     .secrets
                     .0

@@ -2,24 +2,19 @@
 
 use std::time::Duration;
 
-use prometheus::core::Collector;
 use prometheus::proto::MetricFamily;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts};
 
+use super::series::register;
+use super::trigger::TriggerMetrics;
 use crate::clock;
 use crate::store::{Claim, Outcome};
 
-pub const TRIGGER: [&str; 2] = ["namespace", "trigger"];
-const RESULTS: [&str; 2] = ["success", "failure"];
 const REFUSALS: [&str; 9] = ["400", "401", "403", "404", "408", "413", "415", "429", "503"];
 
 pub struct Metrics {
     registry: prometheus::Registry,
     refused: IntCounterVec,
-    attempts: IntCounterVec,
-    failed: IntCounterVec,
-    dropped: IntCounterVec,
-    filter_errors: IntCounterVec,
     attempt_duration: Histogram,
     delivery_delay: Histogram,
     pub posted: IntCounter,
@@ -38,19 +33,6 @@ pub struct Failures {
     pub reconcile: IntCounter,
     pub dead_letters: IntCounter,
     pub clear_up: IntCounter,
-}
-
-pub struct TriggerMetrics {
-    attempts: [IntCounter; 2],
-    failed: IntCounter,
-    dropped: IntCounter,
-    pub filter_errors: IntCounter,
-}
-
-pub fn register<M: Collector + Clone + 'static>(registry: &prometheus::Registry, metric: prometheus::Result<M>) -> M {
-    let metric = metric.expect("the metric's name and labels are valid");
-    registry.register(Box::new(metric.clone())).expect("the metric's name is new");
-    metric
 }
 
 impl Default for Metrics {
@@ -84,14 +66,6 @@ impl Default for Metrics {
             scheduled: events.with_label_values(&["scheduled", "accepted"]),
             watch_restarts: restarts.with_label_values(&["broken"]),
             relists: restarts.with_label_values(&["relist"]),
-            attempts: counter("hookyard_attempts_total", "Attempts to deliver.", &["namespace", "trigger", "result"]),
-            failed: counter(
-                "hookyard_failed_deliveries_total",
-                "Deliveries that were given up after an attempt.",
-                &TRIGGER,
-            ),
-            dropped: counter("hookyard_dropped_total", "Deliveries dropped because onClientError is Drop.", &TRIGGER),
-            filter_errors: counter("hookyard_filter_errors_total", "Events on which the filter failed.", &TRIGGER),
             attempt_duration: histogram(
                 "hookyard_attempt_duration_seconds",
                 "How long attempts take.",
@@ -113,39 +87,19 @@ impl Default for Metrics {
 }
 
 impl Metrics {
-    pub fn add_trigger(&self, namespace: &str, name: &str) -> TriggerMetrics {
-        let own = |counters: &IntCounterVec| counters.with_label_values(&[namespace, name]);
-        let attempts = RESULTS.map(|result| self.attempts.with_label_values(&[namespace, name, result]));
-        TriggerMetrics {
-            attempts,
-            failed: own(&self.failed),
-            dropped: own(&self.dropped),
-            filter_errors: own(&self.filter_errors),
-        }
-    }
-
-    pub fn remove_trigger(&self, namespace: &str, name: &str) {
-        for result in RESULTS {
-            let _ = self.attempts.remove_label_values(&[namespace, name, result]);
-        }
-        for counters in [&self.failed, &self.dropped, &self.filter_errors] {
-            let _ = counters.remove_label_values(&[namespace, name]);
-        }
-    }
-
     pub fn count_refusal(&self, status: http::StatusCode) {
         self.refused.with_label_values(&[status.as_str()]).inc();
     }
 
     pub fn count_attempt(&self, trigger: &TriggerMetrics, claim: &Claim, outcome: &Outcome, took: Duration) {
         self.attempt_duration.observe(took.as_secs_f64());
-        trigger.attempts[usize::from(*outcome != Outcome::Delivered)].inc();
+        if *outcome == Outcome::Delivered { &trigger.successes } else { &trigger.failures }.inc();
         match outcome {
             Outcome::Delivered => {
                 self.delivery_delay.observe(clock::until(clock::now(), claim.accepted_at).as_secs_f64())
             }
             _ if claim.progress.test.is_some() => {}
-            Outcome::GiveUp(..) => trigger.failed.inc(),
+            Outcome::GiveUp(..) => trigger.given_up.inc(),
             Outcome::Dropped if claim.progress.letter.is_none() => trigger.dropped.inc(),
             _ => {}
         }

@@ -2,5 +2,8 @@
 
 mod counters;
 mod scrape;
+mod series;
+mod trigger;
 
-pub use counters::{Metrics, TriggerMetrics};
+pub use counters::Metrics;
+pub use trigger::{Scraped, TriggerMetrics};

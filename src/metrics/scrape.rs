@@ -5,20 +5,23 @@ use std::time::Duration;
 
 use prometheus::{GaugeVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
 
-use super::counters::{Metrics, TRIGGER, register};
+use super::counters::Metrics;
+use super::series::{TRIGGER, register};
+use super::trigger::{Scraped, add_counters};
 use crate::clock::SECOND;
 use crate::store::{Gauges, Queue, QueueId, Store};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
 impl Metrics {
-    /// The text format. `triggers` are the live ones, each with whether it is Ready.
-    pub async fn scrape(&self, store: Option<&Store>, triggers: HashMap<QueueId, bool>) -> String {
+    /// The text format. `triggers` are the live ones.
+    pub async fn scrape(&self, store: Option<&Store>, triggers: HashMap<QueueId, Scraped<'_>>) -> String {
         let read = async { store?.gauges().await.ok() };
         let gauges = tokio::time::timeout(PATIENCE, read).await.ok().flatten();
         let vitals = store.map(Store::vitals).unwrap_or_default();
 
         let now = Registry::new();
+        add_counters(&now, triggers.values());
         let is_up = gauges.is_some() && !vitals.writes_fail && !vitals.out_of_space;
         single(&now, "hookyard_store_up", "1 if the store answered this scrape and takes events.", is_up.into());
         single(
@@ -58,7 +61,7 @@ fn single(registry: &Registry, name: &str, help: &str, value: i64) {
     register(registry, IntGauge::new(name, help)).set(value);
 }
 
-fn add_totals(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, bool>) {
+fn add_totals(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, Scraped<'_>>) {
     let deleted = gauges.queues.iter().filter(|queue| !triggers.contains_key(&queue.id));
     let orphaned = deleted.map(|queue| queue.state.letters.pending).sum();
     single(registry, "hookyard_store_size_bytes", "The store's size on disk.", gauges.size_in_bytes);
@@ -88,7 +91,7 @@ fn add_totals(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, 
     }
 }
 
-fn add_triggers(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, bool>) {
+fn add_triggers(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId, Scraped<'_>>) {
     let each = |name, help, value: &dyn Fn(&Queue) -> f64| {
         let series = register(registry, GaugeVec::new(Opts::new(name, help), &TRIGGER));
         for queue in gauges.queues.iter().filter(|queue| triggers.contains_key(&queue.id)) {
@@ -114,7 +117,7 @@ fn add_triggers(registry: &Registry, gauges: &Gauges, triggers: &HashMap<QueueId
             alerts.with_label_values(&[&queue.namespace, &queue.name, state]).set(count);
         }
     }
-    each("hookyard_trigger_ready", "1 if the trigger is Ready.", &|queue| f64::from(triggers[&queue.id]));
+    each("hookyard_trigger_ready", "1 if the trigger is Ready.", &|queue| f64::from(triggers[&queue.id].is_ready));
     each("hookyard_oldest_pending_age_seconds", "How long the oldest event of the backlog has waited.", &|queue| {
         gauges.ages.get(&queue.id).map_or(0.0, |age| *age as f64 / SECOND as f64)
     });

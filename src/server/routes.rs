@@ -109,7 +109,8 @@ impl Server {
             ["readyz"] => only(Method::GET).and_then(|()| self.readiness()),
             ["metrics"] => {
                 only(Method::GET)?;
-                let triggers = self.registry.entries().iter().map(|entry| (entry.queue, entry.is_ready())).collect();
+                let entries = self.registry.entries();
+                let triggers = entries.iter().map(|entry| (entry.queue, entry.scraped())).collect();
                 let text =
                     Box::pin(self.metrics.scrape(self.started.get().map(|started| &started.store), triggers)).await;
                 Ok(reply::with_type(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text))

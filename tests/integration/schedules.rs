@@ -33,7 +33,6 @@ impl Clocked {
             self.fixture.queue,
             "ns".into(),
             State { object: Arc::new(object), trigger: trigger.clone(), prepared: None },
-            &sink.metrics,
         );
         let end: Timestamp = end.parse().unwrap();
         while self.now <= end {
