@@ -113,11 +113,13 @@ async fn build_and_run_image(builder: Option<&str>) {
     site.file("account/namespace", &site.namespace);
     site.file("account/ca.crt", std::fs::read(site.cluster.authority()).unwrap());
     // buildah cannot make a root read-only. These mounts are in a namespace of their own, and go with it.
+    // Every container runtime provides the devices, and a static binary reads its random numbers from them.
     let mounts = format!(
         "set -e; cd {root}; account=var/run/secrets/kubernetes.io/serviceaccount
-         mkdir -p data dev $account; touch dev/null; echo '127.0.0.1 localhost' > etc/hosts
+         mkdir -p data dev $account; touch dev/null dev/random dev/urandom; echo '127.0.0.1 localhost' > etc/hosts
          mount --bind {root} {root}; cd {root}
-         mount --bind {folder}/data data; mount --bind -o ro {folder}/account $account; mount --bind /dev/null dev/null
+         mount --bind {folder}/data data; mount --bind -o ro {folder}/account $account
+         for device in null random urandom; do mount --bind /dev/$device dev/$device; done
          mount -o remount,bind,ro {root}
          if touch written 2> /dev/null; then exit 1; fi
          exec chroot --userspec=65532:65532 {root} \"$@\"",
