@@ -57,7 +57,7 @@ fixtures: test-tools
 	@tools/require git
 	cargo test --locked --test write_fixtures -- --test-threads=1
 
-# ONLY=name runs the measures whose names contain it.
+# ONLY=name runs the measures whose names contain it. COMMITS are those that the measure `commits` compares with this build.
 bench: test-tools
 	cargo bench --locked --bench targets -- $(ONLY)
 

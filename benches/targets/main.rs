@@ -2,6 +2,7 @@
 
 mod alerts;
 mod backlog;
+mod commits;
 mod console;
 mod delay;
 mod fan_out;
@@ -40,6 +41,7 @@ async fn main() {
         ("console", console::pages().boxed_local()),
         ("backlog", backlog::drain().boxed_local()),
         ("upgrade", backlog::upgrade().boxed_local()),
+        ("commits", commits::in_turns().boxed_local()),
     ];
     for (name, measure) in measures {
         if only.is_empty() || only.iter().any(|part| name.contains(part)) {

@@ -5,9 +5,17 @@ use std::time::Duration;
 pub const RUNS: usize = 3;
 
 pub fn median(runs: &[f64]) -> f64 {
+    quartiles(runs)[1]
+}
+
+pub fn quartiles(runs: &[f64]) -> [f64; 3] {
     let mut sorted = runs.to_vec();
     sorted.sort_by(f64::total_cmp);
-    sorted[sorted.len() / 2]
+    [1, 2, 3].map(|quarters| sorted[sorted.len() * quarters / 4])
+}
+
+pub fn ratios(runs: &[f64], others: &[f64]) -> Vec<f64> {
+    runs.iter().zip(others).map(|(run, other)| run / other).collect()
 }
 
 pub fn show(name: &str, unit: &str, runs: &[f64], more: &str) {

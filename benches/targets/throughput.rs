@@ -45,7 +45,7 @@ pub async fn against_nginx() {
     }
     show("nginx", "/s", &baseline.0, "");
     rates.show("SQLite", None);
-    let shares = Vec::from_iter(rates.0.iter().zip(&baseline.0).map(|(rate, nginx)| rate / nginx));
+    let shares = ratios(&rates.0, &baseline.0);
     let target = format!("target 0.40 in every run: {}", verdict(shares.iter().all(|share| *share >= 0.40)));
     show("  as a share of nginx's rate", "", &shares, &target);
     show_under("  written to disk for each event", "KiB", &written, 4.0);

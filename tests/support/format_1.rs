@@ -10,16 +10,20 @@ use super::operator::cloud_event;
 use super::site::name_of;
 use super::*;
 
-const RELEASE: &str = "2f24328";
+pub const RELEASE: &str = "2f24328";
 const NAMESPACE: &str = "shop";
 /// So that a fixture's log and dead letters do not run out.
 pub const KEEP_LOG: &str = "--attempt-log-age=36500d";
 const RETENTION: &str = "36500d";
 pub const FORMAT: &str = "SELECT number FROM meta WHERE name = 'schema'";
 
+/// The path of a commit's optimized binary, which is built once.
+pub async fn binary_of(commit: &str) -> String {
+    run(&format!("{ROOT}/tools/released"), &[commit], "").await.ok().trim().to_owned()
+}
+
 pub async fn old_operator(site: &Site, arguments: &[&str]) -> Operator {
-    let binary = run(&format!("{ROOT}/tools/released"), &[RELEASE], "").await.ok();
-    Operator::spawn_binary(binary.trim(), site, arguments, &[]).ready().await
+    Operator::spawn_binary(&binary_of(RELEASE).await, site, arguments, &[]).ready().await
 }
 
 /// Starts an operator, and kills it in the middle of its upgrade.
