@@ -121,7 +121,8 @@ impl Sink {
 
     /// Waits for exactly so many. Returns when the first and the last came, and the 99th percentile of delay in ms.
     pub async fn take(&self, count: usize) -> (u64, u64, f64) {
-        until!(self.arrivals.lock().count >= count, "{} of {count} arrived", self.arrivals.lock().count);
+        let (arrived, silence) = (|| self.arrivals.lock().count, || (clock() - self.arrivals.lock().last) / 1000);
+        until!(arrived() >= count, "{} of {count} arrived, the last {} ms ago", arrived(), silence());
         let mut arrivals = std::mem::take(&mut *self.arrivals.lock());
         assert_eq!(arrivals.count, count);
         (arrivals.first, arrivals.last, p99(&mut arrivals.delays))

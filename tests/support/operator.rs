@@ -253,6 +253,11 @@ impl Operator {
 impl Drop for Operator {
     fn drop(&mut self) {
         let _ = (self.child.kill(), self.child.wait());
+        // The log is about to be deleted with its site.
+        if let (true, Ok(log)) = (std::thread::panicking(), std::fs::read_to_string(&self.log)) {
+            let lines = Vec::from_iter(log.lines());
+            eprintln!("The operator's log ends:\n{}", lines[lines.len().saturating_sub(20)..].join("\n"));
+        }
     }
 }
 
