@@ -27,7 +27,8 @@ async fn a_second_process_waits_for_a_sqlite_stores_lock() {
     assert_has(second.log(), "waits");
     assert_eq!([second.get("/healthz").await.status, second.get("/readyz").await.status], [200, 503]);
     first.stop().await;
-    second.ready().await.post("t", "1").await;
+    let second = second.ready().await;
+    second.post("t", "1").await;
     site.receiver.wait("t", 1).await;
 }
 
