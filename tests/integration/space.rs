@@ -77,6 +77,35 @@ async fn intake_stops_before_the_volume_is_full_and_an_alert_comes_first() {
     assert_drains(&site, &machine.operator(&site, &[]).await, count).await;
 }
 
+#[tokio::test]
+async fn no_post_is_refused_while_the_log_makes_up_for_room_that_went_at_once() {
+    let site = Site::new().await;
+    let machine = Machine::new(&site);
+    machine.set(Dial::Capacity, 10 * CAPACITY);
+    machine.set(Dial::AdmitsCapacity, 1);
+    let operator = machine.operator(&site, &[]).await;
+    site.receiver.drop_bodies();
+    site.trigger("t", json!({})).await;
+    site.trigger("waiting", json!({"suspend": true})).await;
+    // This fills the attempt log and SQLite's own, and leaves few free pages.
+    for first in (0..1200).step_by(20) {
+        let event = |n: usize| cloud_event("t", &n.to_string(), json!("x".repeat(9000)));
+        operator.try_batch(&Vec::from_iter((first..first + 20).map(event))).await.accepted();
+        site.receiver.wait("t", first + 20).await;
+    }
+    site.settled("t", 1200, 0).await;
+    let logged = async || sql(&site.store, "SELECT count(*) FROM attempts").await;
+    let before = logged().await;
+
+    machine.set(Dial::Capacity, machine::folder_bytes(&site.store) + (1 << 20));
+    let post_meanwhile = async |_| {
+        while logged().await > before - 150 {
+            operator.post("waiting", "1").await;
+        }
+    };
+    each(0..8, post_meanwhile).await;
+}
+
 /// As under a quota, or on a file system that others write to.
 #[tokio::test]
 async fn a_volume_that_is_full_without_warning_drains_too() {

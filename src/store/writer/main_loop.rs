@@ -32,6 +32,8 @@ const GROUP_BYTES: usize = 8 << 20;
 const GROUP_DELIVERIES: usize = 4096;
 /// A log that has to give way does so by this part of the limit more, so that it need not after every group.
 const TRIM_SLACK_DIVISOR: i64 = 32;
+/// The most steps of trimming that a group waits for, if its posts would otherwise be refused.
+const URGENT_TRIM_STEPS: usize = 16;
 
 pub struct Writer {
     committer: Committer,
@@ -115,10 +117,12 @@ impl Writer {
                 self.committer.to_look_at.insert(queue);
             }
             if !posts.is_empty() || self.leftovers_due().is_some_and(|at| at <= Instant::now()) {
+                // Outcomes add to a log that may have had nothing left to give.
+                self.log_can_give |= !self.groups.unwritten.is_empty() && !self.committer.space.is_out();
                 let result = self.groups.commit(&mut self.committer, posts);
                 self.note(result);
             }
-            // One job and one step of trimming between two groups, so that none can starve the others.
+            // One job and a little trimming between two groups, so that none can starve the others.
             if let Some(job) = self.jobs.pop_front() {
                 self.run_job(job);
             }
@@ -231,6 +235,7 @@ impl Writer {
         self.committer.to_look_at.extend(self.committer.claimer.room.next_in_line());
         self.log_can_give = true;
         let result = self.look_around();
+        self.trim_for_space();
         if result.is_err() || self.leftovers_due().is_none() {
             self.note(result);
         }
@@ -255,20 +260,31 @@ impl Writer {
         Ok(())
     }
 
-    /// Takes one step towards a log that fits: in memory, on the volume, and in each namespace that has grown.
+    /// Moves towards a log that fits: in memory, on the volume, and in each namespace that has grown.
     fn keep_log_in_bounds(&mut self) {
         if self.groups.held.is_full() {
             self.groups.flush_log(&mut self.committer);
         }
-        let wanted = self.committer.space.wanted_from_log();
-        if wanted > 0 && self.log_can_give {
+        self.trim_for_space();
+        if self.trim_a_namespace().is_err() {
+            self.committer.grown.clear();
+        }
+    }
+
+    /// Takes one step, and more for as long as the store is out of space.
+    fn trim_for_space(&mut self) {
+        for _ in 0..URGENT_TRIM_STEPS {
+            let wanted = self.committer.space.wanted_from_log();
+            if wanted == 0 || !self.log_can_give {
+                break;
+            }
             let trimmed = self
                 .committer
                 .transact(Vec::new(), Then::Claim(&[]), |transaction| trim::make_way(transaction, None, wanted));
             self.log_can_give = trimmed == Ok(true) && self.committer.space.renew(self.committer.db.as_mut()).is_ok();
-        }
-        if self.trim_a_namespace().is_err() {
-            self.committer.grown.clear();
+            if !self.committer.space.is_out() {
+                break;
+            }
         }
     }
 
