@@ -106,6 +106,25 @@ async fn no_post_is_refused_while_the_log_makes_up_for_room_that_went_at_once() 
     each(0..8, post_meanwhile).await;
 }
 
+#[tokio::test]
+async fn a_log_that_had_nothing_to_give_gives_what_it_has_gained_since() {
+    let site = Site::new().await;
+    let operator = site.operator(&["--max-store-bytes=8Mi"]).await;
+    site.trigger("t", json!({})).await;
+    site.trigger("waiting", json!({"suspend": true})).await;
+    // This leaves less than the log should keep free, and the log empty.
+    while operator.metric("hookyard_store_free_bytes", "").await > 100_000.0 {
+        operator.post("waiting", json!("x".repeat(15_000))).await;
+    }
+    let waiting = async || sql(&site.store, "SELECT count(*) FROM deliveries").await;
+    let before = waiting().await;
+    for _ in 0..40 {
+        operator.post("t", json!("x".repeat(20_000))).await;
+        until!(waiting().await == before);
+    }
+    assert_eq!(site.receiver.count("t"), 40);
+}
+
 /// As under a quota, or on a file system that others write to.
 #[tokio::test]
 async fn a_volume_that_is_full_without_warning_drains_too() {
