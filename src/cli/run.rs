@@ -141,7 +141,7 @@ pub async fn run(args: Args, mut kubernetes: kubernetes::Options) -> anyhow::Res
 
     let listener = args.listen.bind()?;
     tracing::info!(address = %listener.local_addr()?, version = env!("CARGO_PKG_VERSION"), "listening");
-    let server = Server::new(Arc::new(Registry::new(&scopes)), Arc::<Metrics>::default(), stopping.clone());
+    let server = Server::new(Arc::new(Registry::new(&scopes)), Arc::<Metrics>::default(), CancellationToken::new());
     let serving = spawn_vital("server", server::serve(server.clone(), listener, tls));
 
     let Some(started) = stopping.run_until_cancelled(start(&args, &kubernetes, location, scopes, &server)).await else {
@@ -174,10 +174,13 @@ pub async fn run(args: Args, mut kubernetes: kubernetes::Options) -> anyhow::Res
     }
 
     tokio::select! {
-        () = stopping.cancelled() => tracing::info!("stopping: requests in flight may finish"),
+        () = stopping.cancelled() => {}
         _ = &mut delivering => anyhow::bail!("the delivery loop has ended"),
     }
+    // Claims end first, so that none is made once the operator is seen to stop. The log is last, as it can block.
     context.store.wind_down();
+    server.stopping.cancel();
+    tracing::info!("stopping: requests in flight may finish");
     let _ = tokio::join!(serving, leading, tokio::time::timeout(WIND_DOWN_LIMIT, delivering));
     let _ = tokio::time::timeout(Duration::from_secs(3), context.store.checkpoint()).await;
     Ok(true)

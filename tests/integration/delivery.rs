@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use crate::support::database::sql;
 use crate::support::site::{condition, name_of};
 use crate::support::*;
 
@@ -175,6 +176,24 @@ async fn sigterm_stops_intake_and_lets_requests_finish(store: StoreKind) {
     let _operator = site.operator(&[]).await;
     site.settled("t", 5, 0).await;
     assert_eq!(site.receiver.count("t"), 5);
+}
+
+#[tokio::test]
+async fn no_request_starts_after_sigterm_while_the_log_blocks() {
+    let site = Site::new().await;
+    let machine = Machine::new(&site);
+    let mut operator = machine.operator(&site, &[]).await;
+    site.trigger("t", json!({"timeout": "2m", "delivery": {"maxInFlight": 2}})).await;
+    site.receiver.script(|_| Reply::held());
+    operator.post_many("t", 0..5).await;
+    site.receiver.wait("t", 2).await;
+    machine.set(Dial::LogHangs, 1);
+    operator.signal(libc::SIGTERM);
+    until!(operator.get("/readyz").await.status == 0);
+    site.receiver.release();
+    until!(sql(&site.store, "SELECT count(*) FROM deliveries").await <= 3);
+    machine.set(Dial::LogHangs, 0);
+    assert_eq!((operator.exit_code().await, site.receiver.count("t")), (Some(0), 2));
 }
 
 async fn a_subject_keeps_its_order_through_retries_and_a_restart(store: StoreKind) {

@@ -1,5 +1,5 @@
-//! Preloaded into the operator alone, this gives it a small or slow disk, another clock, no IPv6, or a death at a
-//! chosen write.
+//! Preloaded into the operator alone, this gives it a small or slow disk, another clock, no IPv6, a log that nobody
+//! reads, or a death at a chosen write.
 //!
 //! `SHIM_FOLDER` names the folder that stands for the volume, and `SHIM_DIALS` a file of settings, which
 //! tests/support/machine.rs changes while the process runs. It is for 64-bit Linux with glibc.
@@ -27,12 +27,14 @@ struct Dials {
     clock_seconds: AtomicI64,
     writes_until_death: AtomicI64,
     no_ipv6: AtomicI64,
+    log_hangs: AtomicI64,
 }
 
 const EIO: c_int = 5;
 const ENOSPC: c_int = 28;
 const EAFNOSUPPORT: c_int = 97;
 const AF_INET6: c_int = 10;
+const STDERR: c_int = 2;
 const SIGKILL: c_int = 9;
 const CLOCK_REALTIME: c_int = 0;
 const READ_AND_WRITE: c_int = 3;
@@ -101,6 +103,14 @@ pub unsafe extern "C" fn pwrite64(file: c_int, bytes: *const c_void, count: usiz
         return fail(ENOSPC) as isize;
     }
     real!(c"pwrite64", extern "C" fn(c_int, *const c_void, usize, i64) -> isize)(file, bytes, count, offset)
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn write(file: c_int, bytes: *const c_void, count: usize) -> isize {
+    while file == STDERR && DIALS.log_hangs.load(Relaxed) != 0 {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    real!(c"write", extern "C" fn(c_int, *const c_void, usize) -> isize)(file, bytes, count)
 }
 
 fn sync(file: c_int, real: extern "C" fn(c_int) -> c_int) -> c_int {

@@ -29,6 +29,7 @@ pub enum Dial {
     ClockSeconds,
     WritesUntilDeath,
     NoIpv6,
+    LogHangs,
 }
 
 pub struct Machine {
